@@ -1,0 +1,1 @@
+"""A differentiable PennyLane measurement of Tr(Oρ²) from single copies of a state."""

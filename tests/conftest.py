@@ -1,0 +1,13 @@
+import os
+
+# Set before any library reads them: the tests run on two workers and never contact a cloud.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+os.environ["JAX_ENABLE_X64"] = "1"
+os.environ["MPLBACKEND"] = "Agg"
+
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
