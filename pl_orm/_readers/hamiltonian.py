@@ -1,0 +1,186 @@
+"""Reads a Pauli sum from a file in any of its forms."""
+
+import math
+import os
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import chain, islice
+
+import pennylane as qml
+
+from pl_orm._readers import sums, tables
+from pl_orm._readers.json_terms import read_json
+from pl_orm._readers.numerals import Numbers
+from pl_orm._readers.text import FileError, Line, content_lines, line_at, reading
+from pl_orm._readers.titles import is_title
+from pl_orm._readers.words import MAX_TERMS, Term, check_term_count
+
+#: Imaginary parts up to this fraction of the largest coefficient are rounding error.
+IMAGINARY_TOLERANCE = 1e-12
+
+_Factors = tuple[tuple[int, str], ...]
+_PAULIS = {"X": qml.X, "Y": qml.Y, "Z": qml.Z}
+_JSON = re.compile(r'\s*+(?:\{|\[\s*+(?:[\[{"]|$|[-\d.]++\s*+,))')
+_PYTHON_LIST = re.compile(r"\s*+\[\s*+\(")
+_LABEL = re.compile(r"^\s*+(?:QubitOperator\s*+:|(?:H|Hamiltonian)\s*+=)", re.IGNORECASE)
+_ORDER = re.compile(r"qubit[ _]0\W{1,9}(?:is )?(?:the )?(left|right)most", re.IGNORECASE)
+_QISKIT = re.compile(
+    r'qiskit|SparsePauliOp|PauliSumOp|little.?endian|"paulis"\s*+:\s*+\[\s*+\{', re.IGNORECASE
+)
+
+
+def read_hamiltonian(path: str | os.PathLike[str]) -> qml.ops.LinearCombination:
+    """Read a Pauli sum from a printed sum, a table or JSON.
+
+    The leftmost letter of a dense word is qubit 0. The first term of the result is always the
+    constant, even if zero, on the identity of all the n qubits that the file states. So ``wires``
+    is 0 to n - 1, and ``len(result.wires)`` is 4 for ``ZIII``. The other terms are summed, real,
+    not zero, and sorted by their (qubit, letter) pairs, whatever the file's form and order.
+
+    Raises:
+        ValueError: naming the file, the line, the cause and the fix, if the file is bad, ambiguous,
+            or past 8 MiB, 50,000 terms or 62 qubits.
+    """
+    with reading(path) as text:
+        numbers = Numbers()
+        terms: list[Term] = []
+        for term in _read_terms(content_lines(text), numbers):
+            terms.append(term)
+            if not term.word.stated:
+                check_term_count(len(terms), term.line)
+        if all(term.word.stated for term in terms):
+            raise FileError(None, "The file has no terms. Write lines like 0.5 XIZ or 0.5 X0 Z2.")
+        numbers.finish()
+        num_qubits = _count_qubits(terms)
+        coefficients = _add_up(terms, reverse=_is_reversed(text, terms))
+    with qml.QueuingManager.stop_recording():
+        constant = coefficients.pop((), 0.0)
+        words = sorted(word for word, value in coefficients.items() if value)
+        operators = [qml.prod(*(_PAULIS[name](wire) for wire, name in word)) for word in words]
+        return qml.ops.LinearCombination(
+            [constant, *(coefficients[word] for word in words)],
+            [qml.Identity(range(num_qubits)), *operators],
+        )
+
+
+def _read_terms(lines: Iterator[Line], numbers: Numbers) -> Iterator[Term]:
+    """Skip titles up to the first line that shows the file's form, and read that form."""
+    line = next(lines, None)
+    while line is not None:
+        below = next(lines, None)
+        rest = chain([below] if below else [], lines)
+        if _JSON.match(line.text):
+            return read_json([line, *rest], numbers)
+        if _PYTHON_LIST.match(line.text):
+            raise FileError(
+                line.number,
+                "This is a Python list, which does not tell the qubit order. Use print(word, "
+                "value) for each pair, under the line '# qubit 0: rightmost' if it is Qiskit's.",
+            )
+        if line.text.lstrip().lower().startswith("sparsepauliop("):
+            return sums.read_sparse_pauli_op([line, *rest], numbers)
+        if below and (names := tables.header_names(line, below)):
+            return tables.read_named_columns(line, names, _limited(rest), numbers)
+        opens = line.text.strip() == "(" or _LABEL.match(line.text)
+        if opens or sums.starts_sum(line.text) or tables.row_cells(line) or not is_title(line.text):
+            return tables.read_unnamed_columns(_unwrapped([line, *_limited(rest)]), numbers)
+        line = below
+    return iter(())
+
+
+def _limited(lines: Iterator[Line]) -> list[Line]:
+    """The remaining lines, unless there are too many for a term on each and a closing bracket."""
+    taken = list(islice(lines, MAX_TERMS + 2))
+    if taken:
+        check_term_count(len(taken) - 1, taken[-1].number)
+    return taken
+
+
+def _unwrapped(lines: list[Line]) -> list[Line]:
+    """Remove a label such as ``H =``, and the brackets around PennyLane's ``repr``."""
+    first = Line(lines[0].number, _LABEL.sub("", lines[0].text))
+    lines = [first, *lines[1:]] if first.text.strip(",; \t") else lines[1:]
+    if not lines or lines[0].text.strip() != "(":
+        return lines
+    if lines[-1].text.strip() != ")":
+        raise FileError(
+            lines[-1].number,
+            f"The bracket on line {lines[0].number} is not closed at the end, so the file seems "
+            "cut short. Copy it again in full.",
+        )
+    return lines[1:-1]
+
+
+def _count_qubits(terms: list[Term]) -> int:
+    """The number of qubits, on which all dense words and any declared number must agree."""
+    dense = next((term for term in terms if term.word.dense and term.word.factors), None)
+    num_qubits = max(term.word.num_qubits for term in terms)
+    for line, word, _ in terms:
+        if word.stated and word.num_qubits < num_qubits:
+            raise FileError(
+                line,
+                f"The file declares {word.num_qubits} qubits, but its words need {num_qubits}. "
+                "Correct the number, or count the qubits from 0.",
+            )
+        if dense and word.factors and not word.dense:
+            raise FileError(
+                max(line, dense.line),
+                f"Line {dense.line} has a dense word and line {line} an indexed one. "
+                "Write all words like XIZ, or all like X0 Z2.",
+            )
+        if dense and word.num_qubits not in (0, dense.word.num_qubits):
+            raise FileError(
+                line,
+                f"The length here is {word.num_qubits}, but the word on line {dense.line} has "
+                f"{dense.word.num_qubits} letters. Pad words with I to one length, and check that "
+                "the file is complete.",
+            )
+    if not num_qubits:
+        raise FileError(terms[0].line, "No term names a qubit. Add a term like 0.5 Z0.")
+    return num_qubits
+
+
+def _is_reversed(text: str, terms: list[Term]) -> bool:
+    """Whether the rightmost letter of a dense word is qubit 0."""
+    if not any(term.word.dense and term.word.factors for term in terms):
+        return False
+    statements = list(_ORDER.finditer(text))
+    sides = {statement[1].lower() for statement in statements}
+    if re.search(r"^[ \t]*+SparsePauliOp\(", text, re.IGNORECASE | re.MULTILINE):
+        sides.add("right")
+    if len(sides) > 1:
+        raise FileError(
+            line_at(text, statements[-1].start()),
+            "The file gives both qubit orders (a SparsePauliOp has qubit 0 rightmost). Keep one.",
+        )
+    if not sides and (hint := _QISKIT.search(text)):
+        raise FileError(
+            line_at(text, hint.start()),
+            "This suggests Qiskit's order, in which a word's rightmost letter is qubit 0. Add the "
+            "line '# qubit 0: rightmost' or '# qubit 0: leftmost' to say which holds.",
+        )
+    return sides == {"right"}
+
+
+def _add_up(terms: list[Term], *, reverse: bool) -> dict[_Factors, float]:
+    """Sum repeated words, exactly, so that their order in the file does not matter."""
+    groups: dict[_Factors, list[Term]] = defaultdict(list)
+    for term in terms:
+        factors, width = term.word.factors, term.word.num_qubits
+        if reverse:
+            factors = tuple((width - 1 - qubit, letter) for qubit, letter in reversed(factors))
+        groups[factors].append(term)
+    tolerance = IMAGINARY_TOLERANCE * max(abs(term.coefficient.real) for term in terms)
+    for group in groups.values():
+        imaginary = math.fsum(term.coefficient.imag for term in group)
+        if abs(imaginary) > tolerance:
+            raise FileError(
+                next(term.line for term in group if term.coefficient.imag),
+                f"This word's coefficient has the imaginary part {imaginary:g}, so the sum is not "
+                "Hermitian. Give real coefficients.",
+            )
+    return {
+        factors: math.fsum(term.coefficient.real for term in group) + 0.0  # never -0.0
+        for factors, group in groups.items()
+    }
