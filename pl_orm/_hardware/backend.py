@@ -1,50 +1,205 @@
-"""Runs measurement circuits on a device and returns their histograms."""
+"""Runs measurement circuits on any device and returns the counts that really came back."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
-import numpy as np
 import pennylane as qml
-from numpy.typing import NDArray
 from pennylane.tape import QuantumScript
 
-Histogram = tuple[NDArray[np.uint64], NDArray[np.int64]]
+from pl_orm._hardware import histograms
+from pl_orm._hardware.checkpoint import JobStore
+from pl_orm._hardware.fingerprint import Fingerprinter
+from pl_orm._hardware.histograms import Histogram
+from pl_orm._hardware.jobs import Fitter, Piece, pack
+from pl_orm._hardware.layout import Edges, checked_edges
+from pl_orm._hardware.plugins import describe, executing_object
+from pl_orm._hardware.seeds import divert
 
 
 class Backend:
-    """A device, with what is known about running randomized measurements on it."""
+    """A device, with what is known about running randomized measurements on it.
+
+    Making one spends no shot, and refuses a device whose options would bias the estimate. The
+    user's limits only tighten the device's own.
+
+    Attributes:
+        equal_shots: Whether unequal shots would break batching.
+        min_shots: The fewest shots that a circuit may have.
+        analytic: Whether ``shots=None`` gives exact results.
+        ideal_gates: Whether each gate runs as written, with no transpiler or noise below.
+        dynamic: Whether gates may be conditioned on mid-circuit measurements.
+        coupling_map: Undirected edges between wire labels, or None for all to all.
+
+    >>> tape = QuantumScript([qml.X(0)], [qml.probs(wires=[0, 1])], shots=5)
+    >>> Backend(qml.device("default.qubit")).run([tape], suffix_lengths=[0])
+    [(array([2], dtype=uint64), array([5]))]
+    """
 
     def __init__(
         self,
         device: Any,
         *,
-        coupling_map: Sequence[tuple[Hashable, Hashable]] | None = None,
+        coupling_map: Any = None,
         circuits_per_job: int | None = None,
         shots_per_circuit: int | None = None,
     ) -> None:
+        if isinstance(device, qml.devices.LegacyDevice):
+            device = qml.devices.LegacyDeviceFacade(device)
+        if not isinstance(device, qml.devices.Device):
+            raise ValueError(f"{device!r} is not a PennyLane device. Open one with qml.device.")
+        profile = describe(device)
+        self._profile = replace(
+            profile,
+            circuits_per_job=_tighten(
+                "circuits_per_job", circuits_per_job, 1, profile.circuits_per_job
+            ),
+            shots_per_circuit=_tighten(
+                "shots_per_circuit", shots_per_circuit, profile.min_shots, profile.shots_per_circuit
+            ),
+        )
         self.device = device
-        self.equal_shots = False
-        self.min_shots = 1
-        self.analytic = True
-        self.ideal_gates = True
-        self.dynamic = True
-        self.coupling_map = None if coupling_map is None else tuple(coupling_map)
+        self.equal_shots = profile.equal_shots
+        self.min_shots = profile.min_shots
+        self.analytic = profile.analytic
+        self.ideal_gates = profile.ideal_gates
+        self.dynamic = profile.dynamic
+        self.coupling_map = (
+            profile.coupling_map if coupling_map is None else self._checked_map(coupling_map)
+        )
 
+    def _checked_map(self, coupling_map: Any) -> Edges:
+        edges = checked_edges(coupling_map, self.device.wires)
+        if self._profile.enforces_coupling:
+            real = self._profile.coupling_map or ()
+            if extra := [edge for edge in edges if edge not in real and edge[::-1] not in real]:
+                raise ValueError(
+                    f"coupling_map has {extra}, but on {self._profile.placement} only the wires "
+                    f"{list(real)} are coupled. Leave coupling_map out, or change initial_layout."
+                )
+        return edges
+
+    @qml.QueuingManager.stop_recording()
     def run(
         self,
         tapes: Sequence[QuantumScript],
         *,
         suffix_lengths: Sequence[int],
-        store: Any = None,
+        store: JobStore | None = None,
         progress: Callable[[int], object] | None = None,
     ) -> list[Histogram]:
-        """Run the tapes and return the histogram of each."""
-        histograms = []
-        results = qml.execute(tapes, self.device, diff_method=None, cache=False)
-        for tape, probabilities in zip(tapes, results, strict=True):
-            counts = np.rint(probabilities * tape.shots.total_shots).astype(np.int64)
-            outcomes = np.flatnonzero(counts)
-            histograms.append((outcomes.astype(np.uint64), counts[outcomes]))
-        if progress is not None:
-            progress(len(tapes))
-        return histograms
+        """Run tapes that each end in one ``qml.probs``, and return the histogram of each.
+
+        The last ``suffix_lengths[i]`` operations of tape ``i`` are its measurement suffix. Equal
+        tapes get shots of their own. Circuits found in ``store`` are not run again, and each new
+        job is saved there. ``progress`` is called with the number of tapes newly finished.
+        """
+        if len(tapes) != len(suffix_lengths):
+            raise ValueError(f"{len(tapes)} tapes need as many suffix_lengths.")
+        fit = Fitter(self.device, self._profile)
+        pieces: list[Piece] = []
+        for source, tape in enumerate(tapes):
+            pieces += fit(source, tape, suffix_lengths[source])
+        report = _reporter(pieces, progress)
+
+        done: dict[int, Histogram] = {}
+        if store is None:
+            for job in pack(pieces, range(len(pieces)), self._profile):
+                done.update(zip(job, self._execute([pieces[i] for i in job]), strict=True))
+                report(job)
+        else:
+            done = self._run_stored(tapes, pieces, store, report)
+
+        if len(pieces) == len(tapes):
+            return [done[index] for index in range(len(tapes))]
+        copies: list[list[Histogram]] = [[] for _ in tapes]
+        for index, piece in enumerate(pieces):
+            copies[piece.source].append(done[index])
+        return [parts[0] if len(parts) == 1 else histograms.merge(parts) for parts in copies]
+
+    def _run_stored(
+        self,
+        tapes: Sequence[QuantumScript],
+        pieces: Sequence[Piece],
+        store: JobStore,
+        report: Callable[[Sequence[int]], None],
+    ) -> dict[int, Histogram]:
+        machine = f"{self.device.name} {self._profile.placement}".strip()
+        store.check_machine(machine)
+        fingerprint = Fingerprinter()
+        keys = [fingerprint(tapes[piece.source], shots=piece.shots) for piece in pieces]
+        done = {index: saved for index, key in enumerate(keys) if (saved := store.take(key))}
+        try:
+            if done:
+                for stream in self._profile.streams:
+                    divert(stream, [store.index, store.num_jobs])
+                report(list(done))
+            for job in pack(pieces, [i for i in range(len(keys)) if i not in done], self._profile):
+                results = self._execute([pieces[i] for i in job])
+                done.update(zip(job, results, strict=True))
+                store.save([keys[i] for i in job], results, machine=machine)
+                report(job)
+        except BaseException:
+            # Nobody has seen these shots, so another attempt with this store may use them.
+            store.put_back([(keys[index], histogram) for index, histogram in done.items()])
+            raise
+        return done
+
+    def _execute(self, job: Sequence[Piece]) -> list[Histogram]:
+        """Run one job, whose pieces share their measurement and its width."""
+        tapes = [piece.tape for piece in job]
+        with _overridden(executing_object(self.device), self._profile.overrides()):
+            results = qml.execute(tapes, self.device, diff_method=None, interface=None, cache=False)
+        num_wires, measurement = job[0].num_wires, job[0].measurement
+        if measurement == "sample":
+            return [histograms.from_samples(result, num_wires=num_wires) for result in results]
+        if measurement == "counts":
+            return [
+                histograms.parse_counts(result, num_wires=num_wires, bit_order="first_wire_left")
+                for result in results
+            ]
+        shots, precision = [piece.shots for piece in job], self._profile.precision
+        return histograms.from_frequencies(results, shots, num_wires=num_wires, precision=precision)
+
+
+def _tighten(name: str, wanted: int | None, lowest: int, limit: int) -> int:
+    if wanted is None:
+        return limit
+    if isinstance(wanted, bool) or not isinstance(wanted, Integral) or wanted < lowest:
+        raise ValueError(f"{name} must be an integer of at least {lowest}, not {wanted!r}.")
+    return min(int(wanted), limit)
+
+
+def _reporter(
+    pieces: Sequence[Piece], progress: Callable[[int], object] | None
+) -> Callable[[Sequence[int]], None]:
+    """A function that takes finished pieces and tells ``progress`` how many tapes they complete."""
+    if progress is None:
+        return lambda indices: None
+    unfinished = Counter(piece.source for piece in pieces)
+
+    def report(indices: Sequence[int]) -> None:
+        completed = 0
+        for index in indices:
+            source = pieces[index].source
+            unfinished[source] -= 1
+            completed += not unfinished[source]
+        if completed:
+            progress(completed)
+
+    return report
+
+
+@contextmanager
+def _overridden(device: Any, attributes: Mapping[str, Any]) -> Iterator[None]:
+    before = {name: getattr(device, name) for name in attributes}
+    try:
+        for name, value in attributes.items():
+            setattr(device, name, value)
+        yield
+    finally:
+        for name, value in before.items():
+            setattr(device, name, value)

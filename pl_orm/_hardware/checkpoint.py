@@ -1,0 +1,194 @@
+"""A journal of finished jobs, from which an interrupted evaluation resumes.
+
+docs/hardware.md specifies the files.
+"""
+
+import hashlib
+import json
+import os
+from collections import defaultdict, deque
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pl_orm._archive import TEMPORARY_SUFFIX, ArchiveError, read_archive, write_archive
+from pl_orm._hardware.histograms import Histogram
+
+VERSION = 1
+MAX_BYTES = 2**28
+
+_MARKER = "checkpoint.npz"
+_STATE = "state.npz"
+# For each kind of file, the dtype kind and the number of axes of its fields.
+_FIELDS: dict[str, dict[str, tuple[str, int]]] = {
+    "checkpoint": {},
+    "evaluation": {"fingerprint": ("U", 0), "state": ("U", 0)},
+    "job": {
+        "machine": ("U", 0),
+        "circuits": ("S", 1),
+        "offsets": ("i", 1),
+        "outcomes": ("u", 1),
+        "counts": ("i", 1),
+    },
+}
+
+
+class Checkpoint:
+    """A folder that holds the successive evaluations of one randomized QNode.
+
+    Nothing is written until the first evaluation opens. A path that holds anything else is refused.
+    """
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path).expanduser().absolute()
+        self._is_started()
+
+    def evaluation(self, index: int, fingerprint: str, state: Mapping[str, Any]) -> "JobStore":
+        """Open entry ``index``, or create it with the JSON-able ``state``.
+
+        An entry that exists must have the same ``fingerprint``, and keeps its own state.
+        """
+        if index < 0:
+            raise ValueError(f"An evaluation's index cannot be negative, but it is {index}.")
+        fields = {"fingerprint": fingerprint, "state": json.dumps(state)}
+        if not self._is_started():
+            self.path.mkdir(parents=True, exist_ok=True)
+            _write(self.path / _MARKER, "checkpoint", {})
+        folder = self.path / f"evaluation-{index:06d}"
+        if not (folder / _STATE).exists():
+            if _is_occupied(folder):
+                raise ArchiveError(
+                    f"{folder} is damaged: it has no {_STATE}. Restore that file from a copy, or "
+                    "move the folder away to run this evaluation again."
+                )
+            folder.mkdir(exist_ok=True)
+            _write(folder / _STATE, "evaluation", fields)
+        stored = _read(folder / _STATE, "evaluation")
+        if stored["fingerprint"].item() != fingerprint:
+            raise ValueError(
+                f"Evaluation {index} in the checkpoint {self.path} belongs to a different circuit: "
+                "its gates, parameters, measurements, shots or options differ. Repeat the original "
+                "calls in their order to resume, or give a new checkpoint path to start afresh."
+            )
+        try:
+            stored_state = json.loads(stored["state"].item())
+        except (ValueError, RecursionError):
+            stored_state = None
+        if not isinstance(stored_state, dict):
+            raise _damaged(folder / _STATE, "its state is not a JSON object")
+        return JobStore(folder, index, stored_state)
+
+    def _is_started(self) -> bool:
+        if (self.path / _MARKER).is_file():
+            _read(self.path / _MARKER, "checkpoint")
+            return True
+        if _is_occupied(self.path):
+            raise ArchiveError(
+                f"{self.path} exists and is not a pl_orm checkpoint. "
+                "Give a new path or an empty folder."
+            )
+        return False
+
+
+class JobStore:
+    """The finished jobs of one evaluation. Each saved histogram is handed out only once.
+
+    Attributes:
+        index: The evaluation's place in its checkpoint.
+        state: What the evaluation was first opened with.
+        num_jobs: How many jobs are saved.
+    """
+
+    def __init__(self, folder: Path, index: int, state: dict[str, Any]) -> None:
+        self.index = index
+        self.state = state
+        self.num_jobs = 0
+        self._folder = folder
+        self._machines: set[str] = set()
+        self._unused: defaultdict[str, deque[Histogram]] = defaultdict(deque)
+        for path in sorted(folder.glob("job-*.npz")):
+            self._load(path)
+
+    def check_machine(self, machine: str) -> None:
+        """Refuse to mix the saved shots with those of another device or other qubits."""
+        if others := self._machines - {machine}:
+            raise ValueError(
+                f"The jobs in {self._folder} ran on '{min(others)}', not on '{machine}'. Open the "
+                "device as it was to resume, or give a new checkpoint path to start afresh."
+            )
+
+    def take(self, circuit: str) -> Histogram | None:
+        """The oldest unused histogram of the circuit with this fingerprint, if there is one."""
+        unused = self._unused.get(circuit)
+        return unused.popleft() if unused else None
+
+    def put_back(self, results: Sequence[tuple[str, Histogram]]) -> None:
+        """Make histograms that were taken or saved, but never used, available to ``take``."""
+        for circuit, histogram in reversed(results):
+            self._unused[circuit].appendleft(histogram)
+
+    def save(self, circuits: Sequence[str], results: Sequence[Histogram], *, machine: str) -> None:
+        """Write one finished job: its circuits' fingerprints and their histograms."""
+        digest = hashlib.sha256("".join(circuits).encode()).hexdigest()[:16]
+        number = self.num_jobs
+        while (path := self._folder / f"job-{number:06d}-{digest}.npz").exists():
+            number += 1
+        outcomes, counts = zip(*results, strict=True)
+        fields = {
+            "machine": machine,
+            "circuits": np.array(circuits, dtype="S64"),
+            "offsets": np.cumsum([0, *map(len, outcomes)], dtype=np.int64),
+            "outcomes": np.concatenate(outcomes),
+            "counts": np.concatenate(counts),
+        }
+        _write(path, "job", fields)
+        self._machines.add(machine)
+        self.num_jobs += 1
+
+    def _load(self, path: Path) -> None:
+        job = _read(path, "job")
+        outcomes, counts = job["outcomes"].astype(np.uint64), job["counts"].astype(np.int64)
+        offsets = job["offsets"].tolist()
+        if not (
+            len(offsets) == len(job["circuits"]) + 1
+            and offsets == sorted(offsets)
+            and offsets[0] == 0
+            and offsets[-1] == len(outcomes) == len(counts)
+            and (counts > 0).all()
+            and np.isin(np.flatnonzero(outcomes[1:] <= outcomes[:-1]) + 1, offsets).all()
+        ):
+            raise _damaged(path, "its offsets, outcomes and counts disagree")
+        for circuit, (start, stop) in zip(job["circuits"], pairwise(offsets), strict=True):
+            histogram = outcomes[start:stop], counts[start:stop]
+            self._unused[circuit.decode("latin-1")].append(histogram)
+        self._machines.add(job["machine"].item())
+        self.num_jobs += 1
+
+
+def _is_occupied(path: Path) -> bool:
+    """Whether anything is at ``path``, other than a folder with only half-written files."""
+    if not path.is_dir():
+        return path.exists()
+    return any(entry.suffix != TEMPORARY_SUFFIX for entry in path.iterdir())
+
+
+def _write(path: Path, kind: str, fields: Mapping[str, Any]) -> None:
+    write_archive(path, fields, format_name=f"pl_orm.{kind}", version=VERSION, max_bytes=MAX_BYTES)
+
+
+def _read(path: Path, kind: str) -> dict[str, NDArray[Any]]:
+    fields = read_archive(path, format_name=f"pl_orm.{kind}", version=VERSION, max_bytes=MAX_BYTES)
+    for name, expected in _FIELDS[kind].items():
+        if name not in fields or (fields[name].dtype.kind, fields[name].ndim) != expected:
+            raise _damaged(path, f"its field '{name}' is missing or has the wrong type")
+    return fields
+
+
+def _damaged(path: Path, reason: str) -> ArchiveError:
+    return ArchiveError(
+        f"{path} is damaged: {reason}. Restore it from a copy, or move it away to run it again."
+    )

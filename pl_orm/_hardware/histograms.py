@@ -1,0 +1,129 @@
+"""Turns whatever a device returns into sorted outcomes and their counts."""
+
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from numbers import Integral
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Histogram = tuple[NDArray[np.uint64], NDArray[np.int64]]
+"""Sorted distinct outcomes, the first wire as the most significant bit, and their counts."""
+
+MAX_WIRES = 62
+BIT_ORDERS = ("first_wire_left", "first_wire_right")
+
+
+def parse_counts(
+    counts: Mapping[str, int],
+    *,
+    num_wires: int,
+    bit_order: Literal["first_wire_left", "first_wire_right"],
+) -> Histogram:
+    """Read a mapping from bit strings to counts.
+
+    PennyLane and Braket write the first wire on the left, and Qiskit on the right.
+
+    >>> parse_counts({"001": 7, "110": 3}, num_wires=3, bit_order="first_wire_right")
+    (array([3, 4], dtype=uint64), array([3, 7]))
+    """
+    if bit_order not in BIT_ORDERS:
+        raise ValueError(
+            f"bit_order must be 'first_wire_left' (PennyLane, Braket) or 'first_wire_right' "
+            f"(Qiskit), not {bit_order!r}."
+        )
+    if not isinstance(num_wires, Integral) or not 1 <= num_wires <= MAX_WIRES:
+        raise ValueError(f"num_wires must be an integer from 1 to {MAX_WIRES}, not {num_wires!r}.")
+    if not isinstance(counts, Mapping):
+        raise TypeError(
+            f"Counts must be a mapping such as {{'01': 7}}, not a {type(counts).__name__}."
+        )
+    step = 1 if bit_order == "first_wire_left" else -1
+    tally = {}
+    for key, count in counts.items():
+        if not isinstance(key, str) or len(key) != num_wires or key.strip("01"):
+            raise ValueError(
+                f"The outcome {key!r:.80} is not a string of {num_wires} characters 0 or 1. Write "
+                "one bit for each measured wire, with leading zeros and no spaces or prefix."
+            )
+        if isinstance(count, bool) or not isinstance(count, Integral) or int(count) < 0:
+            raise ValueError(
+                f"The count of {key!r} is {count!r:.80}, not a whole number of shots. Pass raw "
+                "counts: probabilities and mitigated counts would bias the estimate."
+            )
+        if count:
+            tally[int(key[::step], 2)] = int(count)
+    if sum(tally.values()) >= 2**63:
+        raise ValueError("The counts add up to 2**63 shots or more. Pass raw counts.")
+    outcomes = sorted(tally)
+    return np.array(outcomes, np.uint64), np.array([tally[key] for key in outcomes], np.int64)
+
+
+def from_samples(samples: Any, *, num_wires: int) -> Histogram:
+    """Count rows of bits, in any order, also when a device has dropped an axis of length one."""
+    bits = np.asarray(samples)
+    is_table = bits.shape[-1:] == (num_wires,) or (num_wires == 1 and bits.ndim < 2)
+    if is_table:
+        bits = bits.reshape(-1, num_wires)
+    if is_table and bits.dtype.kind == "f":
+        bits = bits[~np.isnan(bits).any(axis=1)]  # Shots that postselection discarded.
+    if not is_table or not _holds_bits(bits):
+        raise ValueError(
+            f"The device was asked for qml.sample on {num_wires} wires, but did not return rows of "
+            f"{num_wires} bits. Use a device that returns the outcome of each shot."
+        )
+    weights = 1 << np.arange(num_wires - 1, -1, -1, dtype=np.int64)
+    outcomes, counts = np.unique(bits.astype(np.int64, copy=False) @ weights, return_counts=True)
+    return outcomes.astype(np.uint64), counts.astype(np.int64, copy=False)
+
+
+def _holds_bits(array: NDArray[Any]) -> bool:
+    if array.dtype.kind in "biu":
+        return not np.bitwise_or.reduce(array, axis=None) >> 1
+    return array.dtype.kind == "f" and bool(((array == 0) | (array == 1)).all())
+
+
+def from_frequencies(
+    frequencies: Sequence[Any], shots: Sequence[int], *, num_wires: int, precision: float
+) -> list[Histogram]:
+    """Recover the counts behind many sampled ``probs``, each entry known to ``precision``."""
+    table = np.array(frequencies, dtype=np.float64).reshape(len(shots), 2**num_wires)
+    filled = np.flatnonzero(table != 0)
+    rows = filled >> num_wires
+    totals = np.array(shots, dtype=np.float64)[rows]
+    scaled = table.ravel()[filled] * totals
+    counts = np.rint(scaled)
+    if not (np.abs(scaled - counts) <= precision * totals).all() or (counts < 0).any():
+        raise ValueError(
+            "The device returned probabilities that are not counts divided by the requested "
+            "shots. They may be exact, mitigated or taken from fewer shots, and each would bias "
+            "the estimate. Use a device that reports raw samples, without error mitigation."
+        )
+    if not counts.all():
+        filled, rows, counts = filled[counts > 0], rows[counts > 0], counts[counts > 0]
+    outcomes = (filled & (2**num_wires - 1)).view(np.uint64)
+    whole = counts.astype(np.int64)
+    bounds = np.searchsorted(rows, np.arange(len(shots) + 1)).tolist()
+    return [(outcomes[start:stop], whole[start:stop]) for start, stop in pairwise(bounds)]
+
+
+def merge(copies: Sequence[Histogram]) -> Histogram:
+    """Add the histograms of independent runs of one circuit."""
+    if any(_is_replay(*pair) for pair in pairwise(copies)):
+        raise ValueError(
+            "The device returned the very same counts for two runs of one circuit, so its shots "
+            "are not independent and the estimate would be biased. Open it without a fixed seed."
+        )
+    outcomes, where = np.unique(np.concatenate([copy[0] for copy in copies]), return_inverse=True)
+    counts = np.zeros(len(outcomes), np.int64)
+    np.add.at(counts, where, np.concatenate([copy[1] for copy in copies]))
+    return outcomes, counts
+
+
+def _is_replay(first: Histogram, second: Histogram) -> bool:
+    """Whether the two are equal although chance would do that less than once in 1e15."""
+    if not all(map(np.array_equal, first, second)):
+        return False
+    # A count c recurs with probability 1/sqrt(2πc) at most, and the total fixes the largest.
+    return bool(np.log10(2 * np.pi * np.sort(first[1])[:-1]).sum() / 2 > 15)

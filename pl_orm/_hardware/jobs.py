@@ -1,0 +1,163 @@
+"""Fits circuits to a device: rewrites them, splits their shots and packs them into jobs."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import pennylane as qml
+from pennylane.measurements import ProbabilityMP
+from pennylane.operation import Operator
+from pennylane.ops import Conditional, MidMeasure
+from pennylane.tape import QuantumScript
+
+from pl_orm._hardware.histograms import MAX_WIRES
+from pl_orm._hardware.layout import as_graph
+from pl_orm._hardware.profile import Profile
+from pl_orm._hardware.rewriting import Expander, defer_measurements, insert_swaps
+
+MAX_ENTRIES = 2**23
+"""The most numbers that one job may return, or that a device may sample for one circuit."""
+
+_MAY_DROP_SHOTS = frozenset(
+    {MidMeasure, type(qml.Projector([0], wires=0)), type(qml.Projector([1, 0], wires=0))}
+)
+
+
+class Piece(NamedTuple):
+    """A circuit as the device gets it, with all or some of the shots of the tape ``source``."""
+
+    source: int
+    tape: QuantumScript
+    shots: int
+    num_wires: int
+    measurement: str
+
+
+class Fitter:
+    """Turns the tapes of one run into pieces."""
+
+    def __init__(self, device: Any, profile: Profile) -> None:
+        self._profile = profile
+        self._name = device.name
+        self._wires = device.wires
+        self._expand = None
+        if (accepts := profile.accepts) is not None:
+            self._expand = Expander(
+                lambda operation: (
+                    isinstance(operation, MidMeasure | Conditional) or accepts(operation)
+                ),
+                profile.rules,
+                target=device.name,
+            )
+        self._graph = None
+        if profile.enforces_coupling:
+            self._graph = as_graph(profile.coupling_map or (), device.wires)
+
+    def __call__(self, source: int, tape: QuantumScript, suffix_length: int) -> list[Piece]:
+        profile = self._profile
+        operations, measurements = tape.operations, tape.measurements
+        shots = tape.shots.total_shots
+        wires = measurements[0].wires if len(measurements) == 1 else ()
+        num_wires = len(wires)
+        if not num_wires or type(measurements[0]) is not ProbabilityMP or measurements[0].obs:
+            raise ValueError("Each circuit must end in one qml.probs with explicit wires.")
+        if num_wires > MAX_WIRES:
+            raise ValueError(
+                f"At most {MAX_WIRES} wires can be measured, not {num_wires}. Choose a smaller "
+                "system with wires=."
+            )
+        if shots is None or tape.shots.has_partitioned_shots or shots < profile.min_shots:
+            raise ValueError(
+                f"{self._name} needs a whole number of at least {profile.min_shots} shots in each "
+                f"circuit, but one has {tape.shots}. Raise the budget, or use fewer settings."
+            )
+        if not 0 <= suffix_length <= len(operations):
+            raise ValueError(f"A circuit of {len(operations)} gates has no suffix {suffix_length}.")
+
+        fitted = operations
+        may_drop_shots = not _MAY_DROP_SHOTS.isdisjoint(map(type, operations))
+        if may_drop_shots or self._expand or profile.fence:
+            self._check_wires(tape)
+            fitted = self._rewrite(operations, len(operations) - suffix_length)
+            may_drop_shots = may_drop_shots and not _MAY_DROP_SHOTS.isdisjoint(map(type, fitted))
+        kind = "probs"
+        if num_wires > profile.probs_wires or (may_drop_shots and profile.sampled_probs):
+            kind = profile.measurement
+            measurements = [getattr(qml, kind)(wires=wires)]
+
+        most = profile.shots_per_circuit
+        if profile.holds_shots and shots > 1000:
+            most = min(most, max(MAX_ENTRIES // len(self._wires or tape.wires), profile.min_shots))
+        if shots <= most and fitted is operations and kind == "probs":
+            return [Piece(source, tape, shots, num_wires, kind)]
+        return [
+            Piece(source, QuantumScript(fitted, measurements, part, []), part, num_wires, kind)
+            for part in split_shots(shots, fewest=profile.min_shots, most=most)
+        ]
+
+    def _check_wires(self, tape: QuantumScript) -> None:
+        if self._wires and (missing := set(tape.wires) - set(self._wires)):
+            raise ValueError(
+                f"The circuit uses the wires {sorted(missing, key=str)}, which {self._name} lacks. "
+                f"Use its wires {list(self._wires)}, or open it with more."
+            )
+
+    def _rewrite(self, operations: Sequence[Operator], boundary: int) -> list[Operator]:
+        profile = self._profile
+        parts = [operations[:boundary], defer_measurements(operations[boundary:])]
+        if self._expand is not None:
+            parts = [self._expand(part) for part in parts]
+        if self._graph is not None:
+            parts = [insert_swaps(part, self._graph) for part in parts]
+        fence = [profile.fence] if profile.fence else []
+        return [*parts[0], *fence, *parts[1]] or ([profile.filler] if profile.filler else [])
+
+
+def split_shots(shots: int, *, fewest: int, most: int) -> list[int]:
+    """Split ``shots`` evenly into as few parts as the limits allow, never adding any.
+
+    >>> split_shots(1001, fewest=1, most=400)
+    [334, 334, 333]
+    >>> split_shots(170, fewest=100, most=150)
+    [150]
+    """
+    num_parts = -(-shots // most)
+    size, extra = divmod(shots, num_parts)
+    if size < fewest:
+        return [most] * (num_parts - 1)
+    return [size + 1] * extra + [size] * (num_parts - extra)
+
+
+def pack(pieces: Sequence[Piece], todo: Iterable[int], profile: Profile) -> list[list[int]]:
+    """Group the pieces with the indices ``todo`` into jobs within every limit."""
+    groups: dict[tuple[int, int, str], list[int]] = {}
+    for index in todo:
+        _, _, shots, num_wires, measurement = pieces[index]
+        key = (shots if profile.equal_shots else 0, num_wires, measurement)
+        groups.setdefault(key, []).append(index)
+
+    jobs: list[list[int]] = []
+    for (_, num_wires, measurement), indices in groups.items():
+        job: list[int] = []
+        entries = shots = gates = 0
+        for index in indices:
+            piece = pieces[index]
+            size = 1 << num_wires if measurement == "probs" else piece.shots * num_wires
+            length = len(piece.tape.operations)
+            entries, shots, gates = entries + size, shots + piece.shots, gates + length
+            if (
+                not 0 < len(job) < profile.circuits_per_job
+                or entries > MAX_ENTRIES
+                or shots > profile.shots_per_job
+                or gates > profile.gates_per_job
+                or piece.shots > profile.batchable_shots
+            ):
+                if length > profile.gates_per_job:
+                    raise ValueError(
+                        f"A circuit has {length:,} gates, and the device takes at most "
+                        f"{profile.gates_per_job:,} in a job. Shorten the circuit."
+                    )
+                job = []
+                jobs.append(job)
+                entries, shots, gates = size, piece.shots, length
+            job.append(index)
+    return jobs

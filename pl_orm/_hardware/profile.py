@@ -1,0 +1,52 @@
+"""What a back end needs to know about a device. The defaults are safe for an unknown one."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from pennylane.operation import Operator
+
+from pl_orm._hardware.layout import Edges
+from pl_orm._hardware.rewriting import Rule
+from pl_orm._hardware.seeds import Stream
+
+UNLIMITED = 2**62
+
+
+@dataclass(frozen=True, kw_only=True)
+class Profile:
+    """One row of the plugin table, filled in for one device."""
+
+    # What Backend reports.
+    equal_shots: bool = True
+    analytic: bool = False
+    ideal_gates: bool = False
+    dynamic: bool = True
+    coupling_map: Edges | None = None
+
+    # Limits.
+    min_shots: int = 1
+    shots_per_circuit: int = UNLIMITED
+    circuits_per_job: int = 100
+    shots_per_job: int = UNLIMITED
+    gates_per_job: int = UNLIMITED
+    batchable_shots: int = UNLIMITED  # A circuit with more shots is a job of its own.
+
+    # Reading outcomes.
+    probs_wires: int = 0  # Up to this width, probs is measured; above it, ``measurement``.
+    measurement: Literal["sample", "counts"] = "sample"
+    sampled_probs: bool = False  # Whether probs is known to be counts divided by shots.
+    precision: float = 1e-12  # The rounding error of such a probability.
+    holds_shots: bool = True  # Whether the device builds an array with a row for each shot.
+
+    # Rewriting circuits.
+    accepts: Callable[[Operator], bool] | None = None  # None leaves decomposing to the device.
+    rules: Mapping[str, Rule] = field(default_factory=dict)
+    fence: Operator | None = None
+    filler: Operator | None = None  # Stands in for an empty circuit.
+    enforces_coupling: bool = False  # Whether the user's circuit must fit coupling_map too.
+
+    # Running a job.
+    overrides: Callable[[], Mapping[str, Any]] = dict  # Device attributes to set for one job.
+    streams: tuple[Stream, ...] = ()
+    placement: str = ""  # The machine and qubits; a checkpoint is resumed only on the same.

@@ -1,0 +1,38 @@
+"""Keeps the random streams of seeded simulators from repeating."""
+
+from collections.abc import Sequence
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+Stream = np.random.Generator | np.random.RandomState
+
+# Kept with the device, not with a Backend, so that each evaluation continues the last one's stream.
+_DERIVED: WeakKeyDictionary[Any, tuple[int, np.random.Generator]] = WeakKeyDictionary()
+
+
+def derived_stream(device: Any, seed: int) -> np.random.Generator:
+    """The source of job seeds for a device that would reuse ``seed`` for every job."""
+    if device not in _DERIVED or _DERIVED[device][0] != seed:
+        _DERIVED[device] = seed, np.random.default_rng(int(seed) % 2**64)
+    return _DERIVED[device][1]
+
+
+def own_streams(simulator: Any) -> tuple[Stream, ...]:
+    """The NumPy generators that ``simulator`` holds as attributes."""
+    held = getattr(simulator, "__dict__", {}).values()
+    return tuple(value for value in held if isinstance(value, Stream))
+
+
+def divert(stream: Stream, salt: Sequence[int]) -> None:
+    """Move ``stream`` to an unrelated point, fixed by where it stands and by ``salt``.
+
+    A restarted program seeds its device as before. Undiverted, the first new job would draw the
+    random numbers behind the first saved one.
+    """
+    seed = np.random.SeedSequence([*stream.bytes(16), *salt])
+    if isinstance(stream, np.random.RandomState):
+        stream.seed(seed.generate_state(4))
+    else:
+        stream.bit_generator.state = type(stream.bit_generator)(seed).state
