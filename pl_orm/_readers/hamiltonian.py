@@ -12,7 +12,7 @@ import pennylane as qml
 from pl_orm._readers import sums, tables
 from pl_orm._readers.json_terms import read_json
 from pl_orm._readers.numerals import Numbers
-from pl_orm._readers.text import FileError, Line, content_lines, line_at, reading
+from pl_orm._readers.text import FileError, Line, check_title_count, content_lines, line_at, reading
 from pl_orm._readers.titles import is_title
 from pl_orm._readers.words import MAX_TERMS, Term, check_term_count
 
@@ -67,6 +67,7 @@ def read_hamiltonian(path: str | os.PathLike[str]) -> qml.ops.LinearCombination:
 def _read_terms(lines: Iterator[Line], numbers: Numbers) -> Iterator[Term]:
     """Skip titles up to the first line that shows the file's form, and read that form."""
     line = next(lines, None)
+    num_titles = 0
     while line is not None:
         below = next(lines, None)
         rest = chain([below] if below else [], lines)
@@ -85,6 +86,8 @@ def _read_terms(lines: Iterator[Line], numbers: Numbers) -> Iterator[Term]:
         opens = line.text.strip() == "(" or _LABEL.match(line.text)
         if opens or sums.starts_sum(line.text) or tables.row_cells(line) or not is_title(line.text):
             return tables.read_unnamed_columns(_unwrapped([line, *_limited(rest)]), numbers)
+        num_titles += 1
+        check_title_count(num_titles, line)
         line = below
     return iter(())
 

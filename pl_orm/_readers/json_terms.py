@@ -56,11 +56,12 @@ def _parse(lines: list[Line]) -> _Node:
 
     def locate(value: Any) -> _Node:
         line = next(places)
+        if isinstance(value, tuple | list):
+            check_term_count(len(value), line)
         if isinstance(value, tuple):
             members = [(locate(key).text or "", locate(member)) for key, member in value]
             return _Node(line, members=members)
         if isinstance(value, list):
-            check_term_count(len(value), line)
             return _Node(line, items=[locate(item) for item in value])
         return _Node(line, plain(value).strip() if isinstance(value, str) else json.dumps(value))
 

@@ -44,6 +44,8 @@ def header_names(line: Line, below: Line) -> list[str] | None:
         return None
     names = _cells(line, separator)
     roles = [role(name) for name in names]
+    if any(is_number(name) for name in names):
+        return None
     if "word" not in roles or not {"coefficient", "imaginary"} & set(roles):
         return None
     # "Pauli coefficients" is a title: two plain columns need no header, and may be in either order.

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from typing import NamedTuple
 
 MAX_BYTES = 8 * 2**20
+MAX_TITLE_LINES = 1000
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = {
@@ -139,6 +140,16 @@ def content_lines(text: str) -> Iterator[Line]:
         line = line[: next(starts, None)].rstrip()
         if not _EMPTY_ROW.fullmatch(line):
             yield Line(number, line)
+
+
+def check_title_count(count: int, line: Line) -> None:
+    """Refuse a file whose data has not begun after many lines."""
+    if count > MAX_TITLE_LINES:
+        raise FileError(
+            line.number,
+            f"There is no data in the first {MAX_TITLE_LINES:,} lines of text. Check that this is "
+            "the right file, and start remarks with #.",
+        )
 
 
 def find_separator(text: str) -> str:

@@ -11,12 +11,12 @@ _PAULI_LOOKALIKES = set("IXYZ" + "ХУІ" + "ΧΥΖΙ")  # Latin, Cyrillic, Gree
 
 
 def _kind(token: str) -> str:
-    """W for a Pauli word, N for an integer, D for other numbers, P for prose, else a dot."""
+    """W for a Pauli word, N for an integer, D if it holds another number, P for prose."""
     if is_word(token.strip("+-")):
         return "W"
     if token.isdigit():
         return "N"
-    if re.match(r"[+-]?\.?\d|[+-]?(?:nan|inf)$|.{0,3}\.\d", token, re.IGNORECASE):
+    if re.match(r"[+-]?\.?\d|[+-]?(?:nan|inf)$|.*[.,]\d|[ixyz]++.{0,2}\d", token, re.IGNORECASE):
         return "D"
     paulis = sum(letter in _PAULI_LOOKALIKES for letter in token.upper())
     is_prose = len(token) > 2 and 2 * paulis < len(token) and not re.search(r"\d", token)
@@ -33,10 +33,10 @@ def is_title(text: str) -> bool:
         return not re.search(r"\[\s*\]|\bI\(", text)
     if re.search("[ND]W|W[ND]", kinds) or (CONSTANT.search(text) and re.search("[ND]", kinds)):
         return False
-    if kinds.endswith("D") and re.search(r"[,;\t][+-]?[\d.]+$", text):  # a table's row
+    if re.search(r'[,;\t][+-]?\d*[.,]\d+(?:$|[,;\t])|"[+-]?\d+[.,]\d+"\S', text):  # a table's row
         return False
     if _SUBJECT.search(text):
         return True
-    if re.match("N?[WD]", kinds) or kinds.endswith("W"):
+    if re.match("N?[WD]", kinds) or kinds.endswith("W") or {"W", "D"} <= set(kinds):
         return False
     return kinds.count("P") >= (2 if re.search("[WD]", kinds) else 1)

@@ -13,6 +13,7 @@ from pl_orm._readers.numerals import Numbers, is_number
 from pl_orm._readers.text import (
     FileError,
     Line,
+    check_title_count,
     content_lines,
     find_separator,
     line_at,
@@ -146,6 +147,7 @@ def _atom_rows(text: str) -> list[_Row]:
             _check_atom_count(len(rows), line)
         else:
             skipped.append(row)
+            check_title_count(len(skipped), line)
             header = [cell for cell in row.cells if not cell.startswith(("(", "["))]
     complete = count is not None and int(count.text) == len(rows)
     for row in skipped:

@@ -35,9 +35,10 @@ def test_encoding_and_line_end_do_not_matter(write, name, line_end, encoding, st
         (gzip.compress(b"1 Z", mtime=0), 1, "binary data"),
         (b"1 Z\n\0\0\0\0", 2, "binary data"),
         ("1 Z\n2 X".encode("utf-16")[:-1], 2, "cut short"),
+        ("Some prose\n" * 2000, 1001, "no data in the first 1,000 lines"),
         (b"#" * (8 * 2**20 + 1), None, "8 MiB"),
     ],
-    ids=["archive", "zeros", "half a character", "too large"],
+    ids=["archive", "zeros", "half a character", "prose", "too large"],
 )
 def test_what_is_not_text_is_refused(refusal, reader, content, line, cause):
     refusal(reader, content, line, cause)

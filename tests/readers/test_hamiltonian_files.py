@@ -116,6 +116,8 @@ def test_a_title_is_skipped(write, title, body):
         *["0.5 XQ", "O.5 XX", "XX O.5", "XX", "0.5", "1 XQ", "XQ 1", "Q0 1", "abc XX", "0.5 ХХ"],
         *["XX,", ",0.5", "XX,n/a", "XX not available", "0.5 [X0 Y1", "0.5 XX hopping term", "-XX"],
         *["#N/A,XX", "#VALUE! XX", "#####,XX", "constant 1", "Nuclear repulsion energy: 0.7"],
+        *["XXq-0.5", "XX?2", "Zq1)", "word,coefficient,note XX,-0.5,field"],
+        *["Wort;Wert XXq;-0,5", 'Wert,Pauli Wort "-0,5","XXq"'],
         *["!.5 XX", "? []", "0.5.1 XX", "0.5² XX", "1/2 XX", "__import__('os') XX", "XX - 0.5"],
     ],
 )
@@ -195,6 +197,7 @@ BAD = [
     ('{"paulis": [{"label": "XY", "coeff": {"real": 1, "imag": 0}}]}', 1, "Qiskit's order"),
     ("# qubit 0: leftmost\nSparsePauliOp(['XY'], coeffs=[1.+0.j])", 1, "both qubit orders"),
     ("SparsePauliOp(['XY', 'ZZ'], coeffs=[1.+0.j, ...])", 1, "abridged"),
+    ("{" + '"Z":1,' * 50_000 + '"X":1}', 1, "50,000 terms"),
     ("1 Z\n" * 50_010, 50_003, "50,000 terms"),
 ]
 
