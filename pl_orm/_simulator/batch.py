@@ -5,17 +5,19 @@ from concurrent.futures import Executor
 from typing import Any
 
 import pennylane as qml
-from pennylane.measurements import MeasurementProcess, ProbabilityMP
+from pennylane.measurements import MeasurementProcess
 from pennylane.tape import QuantumScript
 
+from pl_orm._simulator.dispatch import run_groups
 from pl_orm._simulator.encoding import Code, Encoder, NotEncodable, is_concrete
-from pl_orm._simulator.jobs import run_groups, stream
+from pl_orm._simulator.jobs import stream
 from pl_orm._simulator.limits import check_width
 from pl_orm._simulator.measurements import (
     MatrixMeasurements,
     Measurements,
     PauliMeans,
     PauliSum,
+    distribution_wires,
     pauli_sum,
     standard_order,
 )
@@ -65,8 +67,8 @@ class Batch:
         """Give the tape the next position if it can share states with others."""
         try:
             code = self._encoder.encode(tape.operations)
-            if _is_distribution(tape):
-                measured = self._encoder.wires(tape.measurements[0].wires.labels)
+            if (labels := distribution_wires(tape)) and not tape.shots.has_partitioned_shots:
+                measured = self._encoder.wires(labels)
                 shots = tape.shots.total_shots or 0
                 self._circuits.append(Circuit(self._size, code, measured, shots))
             else:
@@ -102,11 +104,3 @@ class Batch:
             # The measurement is kept so that no other can take its id.
             self._sums[id(measurement)] = pauli_sum(measurement), measurement
         return self._sums[id(measurement)][0]
-
-
-def _is_distribution(tape: QuantumScript) -> bool:
-    if len(tape.measurements) != 1 or tape.shots.has_partitioned_shots:
-        return False
-    (measurement,) = tape.measurements
-    plain = type(measurement) is ProbabilityMP and measurement.obs is None
-    return plain and measurement.mv is None and len(measurement.wires) > 0

@@ -30,6 +30,7 @@ _SIMPLE = frozenset(
     ]
 )
 _IDLE = (qml.Identity, qml.GlobalPhase, qml.Snapshot)
+_CHEAPER_IN_PARTS = (qml.MultiRZ, qml.QFT)  # than as a matrix on many wires
 _CONCRETE = (float, int, complex, np.ndarray, np.generic)
 
 
@@ -66,15 +67,19 @@ class Encoder:
     def __init__(self) -> None:
         self.steps: list[Step] = []
         self._wires: dict[Hashable, int] = {}
+        self._registers: dict[tuple[Hashable, ...], tuple[int, ...]] = {}
         self._numbers: dict[tuple[Action, tuple[Hashable, ...]], int] = {}
         self._actions: dict[Hashable, Action] = {}
         self._codes: dict[int, Code] = {}
         self._openings: dict[int, Code] = {}
         self._alive: list[Operator] = []  # a dead operator's id would be given to another
 
-    def wires(self, labels: Iterable[Hashable]) -> tuple[int, ...]:
+    def wires(self, labels: tuple[Hashable, ...]) -> tuple[int, ...]:
         """Return the numbers of these wires."""
-        return tuple([self._wires.setdefault(label, len(self._wires)) for label in labels])
+        if (numbers := self._registers.get(labels)) is None:
+            numbers = tuple(self._wires.setdefault(label, len(self._wires)) for label in labels)
+            self._registers[labels] = numbers
+        return numbers
 
     def encode(self, operators: Sequence[Operator]) -> Code:
         """Return the numbers of a circuit's steps, or raise :class:`NotEncodable`."""
@@ -95,7 +100,13 @@ class Encoder:
         return number
 
     def _learn(self, op: Operator) -> Code:
-        code = () if isinstance(op, _IDLE) else (self._number(self._action(op), op.wires.labels),)
+        code: Code
+        if isinstance(op, _IDLE) and op.batch_size is None:
+            code = ()
+        elif type(op) in _CHEAPER_IN_PARTS and len(op.wires) > 3:
+            code = self.encode(op.decomposition())
+        else:
+            code = (self._number(self._action(op), op.wires.labels),)
         self._codes[id(op)] = code
         self._alive.append(op)
         return code

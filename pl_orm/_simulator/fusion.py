@@ -4,24 +4,27 @@ from collections.abc import Sequence
 
 from pl_orm._simulator.tensors import Block, compose
 
+# The time of one pass over a large state, by the wires of the block. Memory sets the pace of the
+# narrow ones and arithmetic that of the wide ones.
+_COST = (0, 9, 10, 19, 55)
+
 
 def fuse(blocks: Sequence[Block], *, num_wires: int) -> list[Block]:
     """Return fewer blocks with the same effect, as wide as pays on a state of ``num_wires``."""
-    fused = _merge(blocks, width=2, at_least=2)
-    if num_wires >= 8:
-        fused = _merge(fused, width=3, at_least=2)
-    if num_wires >= 10:
-        fused = _merge(fused, width=4, at_least=3)  # a product this wide costs over two passes
+    fused = _merge(blocks, width=2)
+    for width in range(3, 5):
+        if num_wires >= 2 * width + 3:  # or composing the block costs more than it saves
+            fused = _merge(fused, width=width)
     return fused
 
 
-def _merge(blocks: Sequence[Block], *, width: int, at_least: int) -> list[Block]:
+def _merge(blocks: Sequence[Block], *, width: int) -> list[Block]:
     merged = []
     for members in _clusters(blocks, width):
-        if len(members) < at_least:
+        wires = tuple(dict.fromkeys(wire for block in members for wire in block.wires))
+        if sum(_COST[len(block.wires)] for block in members) <= _COST[len(wires)]:
             merged.extend(members)
         else:
-            wires = tuple(dict.fromkeys(wire for block in members for wire in block.wires))
             merged.append(compose(members, wires, size=4))
     return merged
 

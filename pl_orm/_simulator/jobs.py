@@ -1,8 +1,6 @@
-"""Running groups: each distinct prefix once, in this process or over an executor."""
+"""Running groups in one process, each shared step once."""
 
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from concurrent.futures import Executor, Future
 from dataclasses import dataclass
 from itertools import groupby, repeat
 from typing import Any
@@ -14,10 +12,8 @@ from pl_orm._simulator.actions import Step
 from pl_orm._simulator.evolution import VACUUM, StateViews, evolve
 from pl_orm._simulator.readout import SuffixReader
 from pl_orm._simulator.sampling import frequencies
-from pl_orm._simulator.schedule import Group, MeasurementGroup, SuffixGroup, common_length
+from pl_orm._simulator.schedule import Group, MeasurementGroup, common_length
 from pl_orm._simulator.tensors import Tensor
-
-_MOST_JOBS = 64  # each starts from |0…0⟩, so more would repeat more of the shared gates
 
 Results = dict[int, Any]
 
@@ -34,22 +30,6 @@ class Job:
 def stream(entropy: int, position: int) -> np.random.Generator:
     """Return the random stream of the group or tape that starts at this position of a batch."""
     return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(position,)))
-
-
-def run_groups(
-    groups: Sequence[Group], steps: Sequence[Step], *, entropy: int, executor: Executor | None
-) -> Results:
-    """Return the result of every tape in the groups, by its position in the batch."""
-    groups = sorted(groups, key=lambda group: group.prefix)
-    results: Results = {}
-    if executor is not None:
-        remote = [group for group in groups if _is_portable(group)]
-        size = max(1, -(-len(remote) // _MOST_JOBS))
-        shares = [remote[start : start + size] for start in range(0, len(remote), size)]
-        jobs = [Job(share, _steps_of(share, steps), entropy) for share in shares]
-        results = _run_remotely(jobs, executor)
-    left = [group for group in groups if group.positions[0] not in results]
-    return results | run_job(Job(left, dict(enumerate(steps)), entropy))
 
 
 def run_job(job: Job) -> Results:
@@ -88,56 +68,14 @@ def _walk(
         yield from zip(repeat(StateViews(state)), arrived)
         if len(arrived) == len(groups):
             return
+        *smaller, groups = sorted(_runs(groups[len(arrived) :], depth + 1), key=len)
         left = room - state.array.nbytes
-        ahead = slice(depth, depth + 1 if left > 0 else None)
-        runs = groupby(groups[len(arrived) :], key=lambda group: group.prefix[ahead])
-        *smaller, groups = sorted((list(run) for _, run in runs), key=len)
+        if left <= 0:
+            smaller = [run for branch in smaller for run in _runs(branch, None)]
         for branch in smaller:
             yield from _walk(state, depth, branch, steps, left)
 
 
-def _is_portable(group: Group) -> bool:
-    return isinstance(group, SuffixGroup) or all(each.portable for each in group.measurements)
-
-
-def _steps_of(groups: Sequence[Group], steps: Sequence[Step]) -> dict[int, Step]:
-    numbers: set[int] = set()
-    for group in groups:
-        numbers.update(group.prefix)
-        if isinstance(group, SuffixGroup):
-            numbers.update(*[suffix.code for suffix in group.suffixes])
-    return {number: steps[number] for number in numbers}
-
-
-def _run_remotely(jobs: Sequence[Job], executor: Executor) -> Results:
-    """Return the results of the jobs that the executor completes.
-
-    Executors share no exception for a lost worker, so any failure leaves the job to the caller.
-    A fault of the circuit itself is then raised there.
-    """
-    results: Results = {}
-    futures: list[Future[Results]] = []
-    failures: list[Exception] = []
-    try:
-        try:
-            for job in jobs:
-                futures.append(executor.submit(run_job, job))
-        except Exception as error:
-            failures.append(error)
-        for future in futures:
-            try:
-                results.update(future.result())
-            except Exception as error:
-                failures.append(error)
-    finally:
-        for future in futures:
-            future.cancel()  # only an interrupt leaves any unfinished
-    if failures:
-        warnings.warn(
-            f"The executor of orm.mixed failed with {failures[0]!r}. The unfinished circuits run "
-            "in this process instead, with the same results. If the executor is broken or shut "
-            "down, create the device again with a new one.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-    return results
+def _runs(groups: Sequence[Group], length: int | None) -> list[list[Group]]:
+    """Split sorted groups by the first ``length`` steps of their prefixes."""
+    return [list(run) for _, run in groupby(groups, key=lambda group: group.prefix[:length])]

@@ -5,6 +5,7 @@ from pennylane.exceptions import WireError
 MAX_WIRES = 14
 CHECKPOINT_BYTES = 1 << 29  # states kept at the points where circuits part
 SUFFIX_CACHE_BYTES = 1 << 28  # suffixes kept ready for the next state
+SUBMITTED_BYTES = 1 << 30  # matrices in the jobs that an executor has not yet finished
 
 
 def check_width(num_wires: int) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 import pennylane as qml
 from numpy.typing import NDArray
 from pennylane.devices.qubit_mixed import measure_final_state
-from pennylane.measurements import ExpectationMP, MeasurementProcess
+from pennylane.measurements import ExpectationMP, MeasurementProcess, ProbabilityMP
 from pennylane.operation import Operator
 from pennylane.pauli import PauliWord
 from pennylane.tape import QuantumScript
@@ -84,6 +84,15 @@ class MatrixMeasurements:
 
 
 Measurements = PauliMeans | MatrixMeasurements
+
+
+def distribution_wires(tape: QuantumScript) -> tuple[Hashable, ...]:
+    """Return the wires of a tape's ``qml.probs(wires=...)`` if that is all it measures, or none."""
+    if len(tape.measurements) != 1:
+        return ()
+    (only,) = tape.measurements
+    plain = type(only) is ProbabilityMP and only.obs is None and only.mv is None
+    return only.wires.labels if plain else ()
 
 
 def pauli_sum(measurement: MeasurementProcess) -> PauliSum | None:

@@ -1,19 +1,20 @@
 """The checks and decompositions of ``default.mixed``, done once for operators that tapes share."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.devices import default_mixed, default_qubit, preprocess
-from pennylane.measurements import ProbabilityMP
 from pennylane.operation import Operator, StatePrepBase
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import CompilePipeline
 from pennylane.wires import Wires
 
 from pl_orm._simulator.encoding import is_concrete
+from pl_orm._simulator.feedback import in_place, needs_deferring
 from pl_orm._simulator.limits import check_width
+from pl_orm._simulator.measurements import distribution_wires
 
 NAME = "orm.mixed"
 
@@ -42,15 +43,15 @@ def _is_native(op: Operator) -> bool:
     return default_mixed.stopping_condition(op) and not isinstance(op, StatePrepBase)
 
 
-def _decompose(tape: QuantumScript, *, first: bool) -> QuantumScript:
+def _decompose(operators: Sequence[Operator], *, first: bool) -> list[Operator]:
     (tape,), _ = preprocess.decompose(
-        tape,
+        QuantumScript([part for op in operators for part in in_place(op)]),
         stopping_condition=_is_native,
         skip_initial_state_prep=first,
         target_gates=default_mixed.DEFAULT_MIXED_GATES,
         name=NAME,
     )
-    return tape
+    return tape.operations
 
 
 class _Preprocessor:
@@ -60,7 +61,7 @@ class _Preprocessor:
         self._wires = wires
         self._labels = frozenset(wires) if wires else None
         self._accepted: dict[int, Operator] = {}
-        self._expansions: dict[int, tuple[Operator, list[bytes], list[Operator]]] = {}
+        self._expansions: dict[int, tuple[Operator, list[int], list[Operator]]] = {}
 
     def __repr__(self) -> str:
         return f"wires={self._wires}"
@@ -70,21 +71,18 @@ class _Preprocessor:
             self._accepted, self._expansions = {}, {}
         operators = tape.operations
         start = int(bool(operators) and isinstance(operators[0], StatePrepBase))
-        fits = not start or self._on_device(operators[0].wires)
+        fits = not start or self._on_device(operators[0].wires.labels)
         if not self._accepts(operators[start:]):
             tape = self._expand(tape)
             fits = fits and self._accepts(tape.operations[start:])
-        if fits and len(tape.measurements) == 1:
-            (only,) = tape.measurements
-            plain = type(only) is ProbabilityMP and only.obs is None and only.mv is None
-            if plain and only.wires and self._on_device(only.wires):
-                return tape
+        if fits and (measured := distribution_wires(tape)) and self._on_device(measured):
+            return tape
         return self._validate(tape)
 
-    def _on_device(self, wires: Wires) -> bool:
+    def _on_device(self, labels: Sequence[Hashable]) -> bool:
         if self._labels is None:
-            return all(isinstance(label, int | str) for label in wires.labels)
-        return self._labels.issuperset(wires.labels)
+            return all(isinstance(label, int | str) for label in labels)
+        return self._labels.issuperset(labels)
 
     def _accepts(self, operators: Sequence[Operator]) -> bool:
         """Whether the operators are all native and on the device's wires."""
@@ -95,16 +93,16 @@ class _Preprocessor:
             if id(op) not in accepted:
                 if not _is_native(op) or isinstance(op, qml.Snapshot):
                     return False
-                if not self._on_device(op.wires):
+                if not self._on_device(op.wires.labels):
                     return False
                 accepted[id(op)] = op
         return True
 
     def _expand(self, tape: QuantumScript) -> QuantumScript:
-        if any(isinstance(op, qml.ops.MidMeasure) for op in tape.operations):
+        if needs_deferring(tape):
             (tape,), _ = qml.defer_measurements(tape, allow_postselect=False)
         if qml.decomposition.enabled_graph():  # solved for a whole tape, work wires included
-            return _decompose(tape, first=True)
+            return tape.copy(operations=_decompose(tape.operations, first=True))
         operators = []
         for place, op in enumerate(tape.operations):
             stays = id(op) in self._accepted or _is_native(op)
@@ -116,11 +114,12 @@ class _Preprocessor:
 
     def _expansion(self, op: Operator) -> list[Operator]:
         if not is_concrete(op.data):
-            return _decompose(QuantumScript([op]), first=False).operations
-        values = [np.asarray(value).tobytes() for value in op.data]  # they may change in place
+            return _decompose([op], first=False)
+        # Parameters may change in place between two uses of the pipeline.
+        values = [hash(np.asarray(value).tobytes()) for value in op.data]
         known = self._expansions.get(id(op))
         if known is None or known[1] != values:
-            operators = _decompose(QuantumScript([op]), first=False).operations
+            operators = _decompose([op], first=False)
             known = self._expansions[id(op)] = (op, values, operators)
         return known[2]
 
