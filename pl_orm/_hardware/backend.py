@@ -47,7 +47,7 @@ class Backend:
         circuits_per_job: int | None = None,
         shots_per_circuit: int | None = None,
     ) -> None:
-        if isinstance(device, qml.devices.LegacyDevice):
+        if isinstance(device, qml.devices.LegacyDevice) and executing_object(device) is device:
             device = qml.devices.LegacyDeviceFacade(device)
         if not isinstance(device, qml.devices.Device):
             raise ValueError(f"{device!r} is not a PennyLane device. Open one with qml.device.")

@@ -47,6 +47,7 @@ def as_graph(edges: Iterable[Sequence[Hashable]], nodes: Iterable[Hashable]) -> 
 
 def choose_qubits(graph: nx.Graph, size: int) -> list[int]:
     """Connected qubits: a line with a low sum of the ``error`` of nodes and edges, if one fits."""
+    lines: list[tuple[float, tuple[int, ...]]]
     lines = [(graph.nodes[qubit].get("error", 0.0), (qubit,)) for qubit in graph]
     for _ in range(size - 1):
         lines = sorted(
