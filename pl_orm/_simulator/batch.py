@@ -22,7 +22,7 @@ from pl_orm._simulator.measurements import (
     standard_order,
 )
 from pl_orm._simulator.reference import simulate_alone
-from pl_orm._simulator.schedule import Circuit, MeasurementGroup, group_circuits
+from pl_orm._simulator.schedule import Circuit, Group, MeasurementGroup, group_circuits
 
 
 class Batch:
@@ -40,7 +40,7 @@ class Batch:
     def run(self, *, entropy: int, executor: Executor | None) -> tuple[Any, ...]:
         """Return one result for each tape."""
         steps = self._encoder.steps
-        groups = [*group_circuits(self._circuits, steps), *self._measured.values()]
+        groups: list[Group] = [*group_circuits(self._circuits, steps), *self._measured.values()]
         results = run_groups(groups, steps, entropy=entropy, executor=executor)
         for position, tape in self._alone.items():
             results[position] = simulate_alone(tape, rng=stream(entropy, position))

@@ -67,7 +67,13 @@ class MixedSimulator(Device):
             )
         if isinstance(seed, str) and seed == "global":
             seed = np.random.randint(1 << 31, size=4)  # noqa: NPY002 - as PennyLane's devices do
-        self._rng = np.random.default_rng(seed)
+        try:
+            self._rng = np.random.default_rng(seed)
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"{NAME} cannot use the seed {seed!r}. Pass a non-negative integer, a NumPy "
+                'Generator or SeedSequence, None or "global".'
+            ) from error
         self._executor = executor
 
     @property

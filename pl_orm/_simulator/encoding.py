@@ -129,7 +129,8 @@ class Encoder:
         return code
 
     def _action(self, op: Operator) -> Action:
-        kind, data = type(op), op.data
+        kind: Any = type(op)
+        data = op.data
         if not is_concrete(data):
             raise NotEncodable
         if kind in _SIMPLE and (parameters := _real_scalars(data)) is not None:

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 _TOLERANCE = 1e-4  # leaves room for a deep circuit of single-precision matrices
 _GRID = 2.0**44
+_MANY_OUTCOMES = 512
 
 
 def frequencies(
@@ -31,5 +32,16 @@ def frequencies(
     # which vary with the order of the arithmetic, from changing what a seed gives.
     weights = np.rint(distributions * _GRID)
     np.maximum(weights, 0, out=weights)
-    weights /= weights.sum(axis=1, keepdims=True)
-    return rng.multinomial(budgets, weights) / budgets[:, None]
+    num_outcomes = weights.shape[1]
+    if num_outcomes >= _MANY_OUTCOMES and budgets.max() <= 2 * num_outcomes:
+        edges = weights.cumsum(axis=1)
+        counts = np.array([_tally(row, n, rng) for row, n in zip(edges, shots, strict=True)])
+    else:
+        counts = rng.multinomial(budgets, weights / weights.sum(axis=1, keepdims=True))
+    return counts / budgets[:, None]
+
+
+def _tally(edges: NDArray[np.float64], shots: int, rng: np.random.Generator) -> NDArray[np.intp]:
+    """Count uniform draws between cumulative weights: faster than a binomial for each outcome."""
+    draws = np.sort(rng.random(shots))
+    return np.bincount((edges / edges[-1]).searchsorted(draws, "right"), minlength=len(edges))

@@ -243,6 +243,12 @@ def test_bad_circuits(op, measurement, error, message):
         qml.execute([QuantumScript([op], [measurement], shots=9)], qml.device("orm.mixed", wires=2))
 
 
+@pytest.mark.parametrize("seed", [-1, 0.5, "seven"])
+def test_bad_seed(seed):
+    with pytest.raises(ValueError, match="non-negative integer"):
+        qml.device("orm.mixed", seed=seed)
+
+
 def test_bad_executor():
     with pytest.raises(TypeError, match="get_executor"):
         qml.device("orm.mixed", executor=4)

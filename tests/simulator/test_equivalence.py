@@ -183,7 +183,7 @@ def test_each_kind_of_suffix_in_bulk(kind):
     assert_same(Circuits(LABELS[2:7], seed=KINDS.index(kind)).batch([kind], 8), LABELS[2:7])
 
 
-@pytest.mark.parametrize("num_wires", [8, 10])
+@pytest.mark.parametrize("num_wires", [9, 11])
 def test_fused_and_tiled_evolution(num_wires):
     """Wide states merge their gates into wide blocks. A pure state keeps the reference quick."""
     circuits = Circuits(LABELS[:num_wires], seed=num_wires)

@@ -32,6 +32,16 @@ def test_equal_tapes_get_independent_multinomial_shots(shots):
     np.testing.assert_allclose(np.cov(results.T) * shots, covariance, atol=0.02)
 
 
+def test_few_shots_on_many_outcomes():
+    operators = [qml.RY(1.2 + 0.1 * wire, wire) for wire in range(8)]
+    tape = QuantumScript(operators, [qml.probs(wires=[3, "idle", 0, 1, 2, 4, 5, 6, 7])])
+    (exact,) = qml.execute([tape], qml.device("default.qubit"))
+    results = qml.execute([tape.copy(shots=300)] * 200, qml.device("orm.mixed", seed=1))
+    counts = np.rint(300 * np.sum(results, axis=0))
+    assert not counts[exact == 0].any()
+    assert chisquare(counts[exact > 0], 60_000 * exact[exact > 0]).pvalue > 1e-3
+
+
 def test_equal_states_in_different_groups_get_independent_shots():
     """Each phase makes a prefix of its own, but leaves the distribution as it is."""
     tapes = [
