@@ -91,7 +91,7 @@ class Fingerprinter:
         if isinstance(value, MeasurementProcess):
             return [value.obs, value.mv, value.wires]
         operands = getattr(value, "operands", None)
-        data = [self._array(item) if isinstance(item, Number) else item for item in value.data]
+        data = [np.asarray(item) if isinstance(item, Number) else item for item in value.data]
         return [value.name, value.wires, data, value.hyperparameters, operands]
 
     def _array(self, value: Any) -> str:

@@ -87,7 +87,8 @@ class Fitter:
         most = profile.shots_per_circuit
         if profile.holds_shots and shots > 1000:
             most = min(most, max(MAX_ENTRIES // len(self._wires or tape.wires), profile.min_shots))
-        if shots <= most and fitted is operations and kind == "probs":
+        # Other devices get a copy, because some transforms empty the tape that they are given.
+        if profile.ideal_gates and shots <= most and fitted is operations and kind == "probs":
             return [Piece(source, tape, shots, num_wires, kind)]
         return [
             Piece(source, QuantumScript(fitted, measurements, part, []), part, num_wires, kind)

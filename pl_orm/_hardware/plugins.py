@@ -82,7 +82,7 @@ def _default_clifford(device: Any) -> Profile:
 
 def _cirq(device: Any) -> Profile:
     simulator = getattr(device, "_simulator", None)
-    is_noisy = bool(getattr(simulator, "noise", None))
+    is_noisy = type(getattr(simulator, "noise", None)).__name__ != "_NoNoiseModel"
     return Profile(
         equal_shots=False,
         analytic=not is_noisy,  # A noisy state-vector simulator would give one trajectory.
