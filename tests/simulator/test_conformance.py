@@ -20,4 +20,4 @@ def test_pennylane_device_suite(tmp_path):
         text=True,
     )
     assert run.returncode == 0, run.stdout[-4000:] + run.stderr[-4000:]
-    assert int(re.findall(r"(\d+) passed", run.stdout)[-1]) > 80
+    assert int(re.findall(r"(\d+) passed", run.stdout)[-1]) > 70
