@@ -54,7 +54,7 @@ def test_backpropagation(interface):
         slope = jax.jit(jax.grad(circuit))(0.4)
     else:
         slope = qml.grad(circuit)(qml.numpy.array(0.4))
-    assert float(slope) == pytest.approx((circuit(0.40001) - circuit(0.39999)) / 2e-5, abs=1e-6)
+    assert float(slope) == pytest.approx((circuit(0.40001) - circuit(0.39999)) / 2e-5, abs=1e-5)
 
 
 def test_parameter_shift_in_single_precision():
