@@ -1,0 +1,60 @@
+"""Exact moments of a known state, differentiable by backpropagation in any framework."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import pennylane as qml
+
+from pl_orm._observables import Observable
+from pl_orm._tracing import interface_of
+
+
+def split_state(state: Any, wire_order: Sequence[Hashable], system: Sequence[Hashable]) -> Any:
+    """Reshape a state vector into the matrix A for which the system's state is A A†."""
+    own = [wire_order.index(wire) for wire in system]
+    order = own + [axis for axis in range(len(wire_order)) if axis not in own]
+    tensor = qml.math.transpose(qml.math.reshape(state, (2,) * len(wire_order)), order)
+    return qml.math.reshape(tensor, (1 << len(system), -1))
+
+
+def moments_of_factor(
+    factor: Any, observable: Observable, system: Sequence[Hashable], order: int
+) -> Any:
+    """Tr(ρᵏ) and each Tr(C ρᵏ) for ρ = A A†, with no matrix larger than A."""
+    adjoint = qml.math.conj(qml.math.transpose(factor))
+    rows, columns = qml.math.shape(factor)
+    if columns > rows:
+        return moments_of_matrix(factor @ adjoint, observable, system, order)
+    gram, right = adjoint @ factor, factor
+    for _ in range(order - 1):
+        right = right @ gram
+    return _overlaps(factor, right, observable, system)
+
+
+def moments_of_matrix(
+    rho: Any, observable: Observable, system: Sequence[Hashable], order: int
+) -> Any:
+    """Tr(ρᵏ) and each Tr(C ρᵏ) for a density matrix."""
+    right = rho
+    for _ in range(order - 2):
+        right = right @ rho
+    return _overlaps(rho, right, observable, system)
+
+
+def _overlaps(left: Any, right: Any, observable: Observable, system: Sequence[Hashable]) -> Any:
+    left = qml.math.conj(left)
+    overlaps = [qml.math.sum(left * right)]
+    for component in observable.components:
+        overlaps.append(qml.math.sum(left * component.apply(right, system)))
+    return qml.math.real(qml.math.stack(overlaps))
+
+
+def weighted_sum(observable: Observable, moments: Any) -> Any:
+    """Combine moments with the observable's differentiable coefficients."""
+    coefficients = observable.stacked()
+    if interface_of(coefficients) in ("numpy", "autograd") and interface_of(moments) != "numpy":
+        if interface_of(moments) != "autograd":
+            coefficients = qml.math.convert_like(observable.weights, moments)
+    elif interface_of(moments) != interface_of(coefficients) != "autograd":
+        moments = qml.math.convert_like(moments, coefficients)
+    return qml.math.sum(coefficients * moments)

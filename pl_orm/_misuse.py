@@ -1,0 +1,53 @@
+"""Stops PennyLane from treating a nonlinear measurement as if it were linear.
+
+PennyLane applies its shift rules to any measurement that reaches a gradient transform, which is
+silently wrong for a value that is quadratic in the state, and offers no hook to decline. But every
+gradient transform, and every device before it samples, first reads the measurement's ``obs``. That
+read is the hook: `check_reader` looks at who is reading, and for which tape.
+"""
+
+from types import FrameType
+
+from pennylane.tape import QuantumScript
+
+_DEVICE_CHECKS = ("validate_observables", "batch_transform", "_group_measurements")
+
+
+def needs_shots_transform(name: str) -> ValueError:
+    """The error for finite shots without the transform."""
+    return ValueError(
+        f"{name} cannot be estimated from the shots of one circuit. Decorate the QNode with "
+        "@pl_orm.randomize, above @qml.qnode, or remove the shots for the exact value."
+    )
+
+
+def check_reader(frame: FrameType, name: str, *, trainable: bool, has_system: bool) -> None:
+    """Raise if ``frame`` is about to sample the measurement or to apply a shift rule to it."""
+    module = frame.f_globals.get("__name__", "")
+    if module.endswith(".defer_measurements") and not has_system:
+        raise ValueError(
+            f"After a mid-circuit measurement, {name} would count PennyLane's auxiliary wires as "
+            "part of ρ. Name the system with wires=, or use shots and @pl_orm.randomize."
+        )
+    shifts = module.startswith("pennylane.gradients.") and "metric_tensor" not in module
+    if not shifts and frame.f_code.co_name not in _DEVICE_CHECKS:
+        return
+    tape = _tape_in(frame)
+    if tape is not None and tape.shots:
+        raise needs_shots_transform(name)
+    if shifts and (tape is None or trainable or tape.trainable_params):
+        raise ValueError(
+            f"Shift rules give a wrong gradient of {name}, which is not linear in the state. "
+            "Decorate the QNode with @pl_orm.randomize and give it shots, or use "
+            "diff_method='backprop' on default.qubit, default.mixed or orm.mixed."
+        )
+
+
+def _tape_in(frame: FrameType | None) -> QuantumScript | None:
+    """The tape that the reader, or the function around its comprehension, is working on."""
+    while frame is not None:
+        for value in frame.f_locals.values():
+            if isinstance(value, QuantumScript):
+                return value
+        frame = frame.f_back if frame.f_code.co_name.startswith("<") else None
+    return None

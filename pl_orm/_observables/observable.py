@@ -1,0 +1,135 @@
+"""An observable as a real combination of the identity and distinct components."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from numpy.typing import NDArray
+from pennylane.operation import Operator
+from scipy import sparse
+
+from pl_orm._observables.components import Component, Key, Matrix, Word, word_masks
+from pl_orm._observables.parsing import not_hermitian, terms_of
+from pl_orm._tracing import interface_of, is_abstract, is_traced, to_numpy
+from pl_orm._walsh import pauli_spectrum
+
+
+@dataclass(frozen=True, eq=False)
+class Observable:
+    """``coefficients[0] * I + sum(coefficients[1:] * components)``.
+
+    The coefficients stay in their autodiff framework; ``weights`` holds their plain values.
+    """
+
+    components: tuple[Component, ...] = ()
+    coefficients: tuple[Any, ...] = (1.0,)
+
+    @classmethod
+    @qml.QueuingManager.stop_recording()
+    def parse(cls, op: Operator) -> "Observable":
+        """Sum repeated terms, drop those that are zero for good, and check what is left."""
+        if not isinstance(op, Operator):
+            raise TypeError(
+                f"The observable must be a PennyLane operator, not {type(op).__name__}. Use, for "
+                "example, qml.Z(0), a qml.Hamiltonian or qml.Hermitian(matrix, wires)."
+            )
+        components: dict[Key | None, Component | None] = {None: None}
+        sums: dict[Key | None, Any] = {None: 0.0}
+        for coefficient, component in terms_of(op):
+            key = component.key if component else None
+            components.setdefault(key, component)
+            sums[key] = sums[key] + coefficient if key in sums else coefficient
+        values = {key: complex(to_numpy(c)) for key, c in sums.items() if not is_abstract(c)}
+        _check_real(np.array(list(values.values()), dtype=complex))
+        kept = [key for key in sums if key is None or is_traced(sums[key]) or values[key] != 0]
+        return cls(
+            tuple(component for key in kept if (component := components[key])),
+            tuple(_real(sums[key]) for key in kept),
+        )
+
+    @cached_property
+    def weights(self) -> NDArray[np.float64]:
+        return np.array([float(to_numpy(value)) for value in self.coefficients])
+
+    @cached_property
+    def trainable(self) -> NDArray[np.bool_]:
+        return np.array([is_traced(value) for value in self.coefficients])
+
+    def stacked(self) -> Any:
+        """The coefficients as one differentiable vector."""
+        interface = interface_of(*self.coefficients)
+        if interface == "numpy":
+            return self.weights
+        return qml.math.stack(
+            [qml.math.cast(qml.math.asarray(c, like=interface), float) if not is_traced(c)
+             else qml.math.cast(c, float) for c in self.coefficients]
+        )  # fmt: skip
+
+    def matrix(self, weights: NDArray[np.float64], system: Sequence[Hashable]) -> Any:
+        """The combination with other weights, as a matrix that is sparse where that pays."""
+        dimension = 1 << len(system)
+        index = np.arange(dimension)
+        bands = {0: np.full(dimension, weights[0], dtype=complex)}
+        others = []
+        for weight, component in zip(weights[1:], self.components, strict=True):
+            if isinstance(component, Word):
+                columns, values = component.rows(system)
+                bands[columns[0]] = bands.get(columns[0], 0) + weight * values
+            else:
+                others.append((weight, component))
+        positions = np.tile(index, len(bands)), np.concatenate([index ^ x for x in bands])
+        matrix = sparse.csr_array((np.concatenate(list(bands.values())), positions))
+        matrix.eliminate_zeros()
+        if not others and matrix.nnz < dimension**2 / 32:
+            return matrix
+        matrix = matrix.toarray()
+        for weight, component in others:
+            matrix += weight * component.apply(np.eye(dimension, dtype=complex), system)
+        return matrix
+
+    def traces(self, matrix: NDArray[np.complex128], system: Sequence[Hashable]) -> NDArray[Any]:
+        """Tr(M) and each Tr(C M), for a Hermitian matrix M on ``system``."""
+        has_words = any(isinstance(component, Word) for component in self.components)
+        spectrum = pauli_spectrum(matrix) if has_words else np.empty((0, 0))
+        traces = [np.trace(matrix).real]
+        for component in self.components:
+            if isinstance(component, Word):
+                traces.append(spectrum[word_masks(component.spelled(system))])
+            else:
+                traces.append(np.trace(component.apply(matrix, system)).real)
+        return np.array(traces)
+
+    @cached_property
+    def normalised_traces(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """Tr(C)/d and Tr(C²)/d, for the identity and each component."""
+        moments = [(1.0, 1.0)]
+        for component in self.components:
+            if isinstance(component, Word):
+                moments.append((0.0, 1.0))
+            elif isinstance(component, Matrix):
+                data = component.data
+                trace = np.trace(data).real if data.ndim == 2 else 1.0
+                moments.append((trace / len(data), np.vdot(data, data).real / len(data)))
+            else:
+                moments.append((0.5 ** len(component.generators),) * 2)
+        first, second = np.array(moments).T
+        return first, second
+
+
+def _real(value: Any) -> Any:
+    if interface_of(value) == "numpy":
+        return float(np.real(value))
+    return qml.math.real(value) if "complex" in qml.math.get_dtype_name(value) else value
+
+
+def _check_real(values: NDArray[np.complex128]) -> None:
+    if not np.isfinite(values).all():
+        raise ValueError(
+            "The observable has a NaN or infinite coefficient. Give finite numbers, and if an "
+            "optimiser made this one, lower its learning rate."
+        )
+    if len(values) and np.abs(values.imag).max() > 1e-7 * np.abs(values).max():
+        raise not_hermitian(f"a term has the coefficient {values[np.abs(values.imag).argmax()]}")

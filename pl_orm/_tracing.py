@@ -1,0 +1,45 @@
+"""Telling apart, and unwrapping, the tensors of the autodiff frameworks."""
+
+import sys
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from autograd.tracer import Box, getval
+from numpy.typing import NDArray
+
+
+def is_traced(value: Any) -> bool:
+    """Whether a framework is recording ``value``, so that a derivative may be asked for."""
+    if isinstance(value, Box):
+        return True
+    if isinstance(value, float | int | np.ndarray | np.generic):
+        return False
+    interface = qml.math.get_interface(value)
+    if interface == "torch":
+        return bool(value.requires_grad and sys.modules["torch"].is_grad_enabled())
+    return interface == "jax" and isinstance(value, sys.modules["jax"].core.Tracer)
+
+
+def is_abstract(value: Any) -> bool:
+    """Whether ``value`` has no numbers yet, as under ``jax.jit`` and ``jax.vmap``."""
+    if not is_traced(value) or qml.math.get_interface(value) != "jax":
+        return False
+    return is_traced(sys.modules["jax"].lax.stop_gradient(value))
+
+
+def to_numpy(value: Any) -> NDArray[Any]:
+    """Return a copy of the numbers in a tensor, cut off from its derivatives."""
+    value = getval(value)
+    interface = qml.math.get_interface(value)
+    if interface == "torch":
+        value = value.detach().cpu().resolve_conj().numpy()
+    elif interface == "jax":
+        value = sys.modules["jax"].lax.stop_gradient(value)
+    return np.array(value)
+
+
+def interface_of(*values: Any) -> str:
+    """The framework that the values belong to; ``"numpy"`` if there is none."""
+    foreign = [v for v in values if type(v) not in (float, int, np.ndarray, np.float64)]
+    return qml.math.get_interface(*foreign) if foreign else "numpy"
