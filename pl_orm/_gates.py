@@ -61,3 +61,21 @@ class OperatorBuilder:
             return qml.QubitUnitary(gate.matrix, wires=wires)
         operator = self._fixed[gate[:2]] = OPERATORS[gate.name](wires=wires)
         return operator
+
+
+def matrix_of(gate: Gate) -> NDArray[np.complex128]:
+    """The unitary of a gate, whatever its condition."""
+    return OPERATORS[gate.name].compute_matrix() + 0j if gate.matrix is None else gate.matrix
+
+
+def run_gates(
+    gates: Iterable[Gate], state: NDArray[np.complex128], order: Sequence[int]
+) -> NDArray[np.complex128]:
+    """Apply unconditional gates to a state vector, then put its wires in ``order``."""
+    tensor = state.reshape((2,) * len(order))
+    for gate in gates:
+        size = len(gate.wires)
+        matrix = matrix_of(gate).reshape((2,) * 2 * size)
+        tensor = np.tensordot(matrix, tensor, (range(size, 2 * size), gate.wires))
+        tensor = np.moveaxis(tensor, range(size), gate.wires)
+    return tensor.transpose(order).ravel()

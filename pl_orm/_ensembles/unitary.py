@@ -1,0 +1,138 @@
+"""Settings given by explicit unitary matrices."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pl_orm._ensembles.settings import Settings, SpectralSettings
+from pl_orm._gates import Gate
+
+_ENTRIES_AT_ONCE = 1 << 20
+
+
+def _rotate(
+    layers: Sequence[tuple[int, NDArray[np.complex128]]], array: NDArray[np.complex128]
+) -> NDArray[np.complex128]:
+    """Apply gates, each a first wire and a matrix per setting, to ``(2**n, columns)``."""
+    count = len(layers[0][1])
+    result = np.broadcast_to(array, (count, *array.shape))
+    for start, matrices in layers:
+        result = matrices[:, None] @ result.reshape(count, 1 << start, matrices.shape[1], -1)
+    return result.reshape(count, *array.shape)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class UnitarySettings(Settings):
+    """Gate g acts on neighbouring wires from ``starts[g]`` on, with ``matrices[g][setting]``."""
+
+    starts: tuple[int, ...]
+    matrices: tuple[NDArray[np.complex128], ...]
+
+    def __len__(self) -> int:
+        return len(self.matrices[0])
+
+    def gates(self, positions: Sequence[int]) -> list[list[Gate]]:
+        layers = [
+            (tuple(positions[start : start + len(matrices[0]).bit_length() - 1]), matrices)
+            for start, matrices in zip(self.starts, self.matrices, strict=True)
+        ]
+        return [[Gate("U", wires, each[k]) for wires, each in layers] for k in range(len(self))]
+
+    def _dense(self) -> Iterator[tuple[slice, NDArray[np.complex128]]]:
+        dimension = 1 << self.num_wires
+        step = max(1, _ENTRIES_AT_ONCE // dimension**2)
+        for first in range(0, len(self), step):
+            rows = slice(first, first + step)
+            layers = [(s, m[rows]) for s, m in zip(self.starts, self.matrices, strict=True)]
+            if len(layers) == 1:
+                yield rows, layers[0][1]
+            else:
+                yield rows, _rotate(layers, np.eye(dimension, dtype=complex))
+
+    def diagonals(self, matrix: NDArray[np.complex128]) -> NDArray[np.float64]:
+        return np.vstack([((u @ matrix) * u.conj()).real.sum(axis=2) for _, u in self._dense()])
+
+    def synthesize(self, table: NDArray[np.float64]) -> NDArray[np.complex128]:
+        dimension = table.shape[1]
+        total = np.zeros((dimension, dimension), dtype=complex)
+        for rows, unitaries in self._dense():
+            stacked = unitaries.reshape(-1, dimension)
+            total += (stacked.conj().T * table[rows].ravel()) @ stacked
+        return total
+
+    def probabilities(self, vector: NDArray[np.complex128]) -> NDArray[np.float64]:
+        layers = list(zip(self.starts, self.matrices, strict=True))
+        return np.abs(_rotate(layers, vector[:, None])[:, :, 0]) ** 2
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LocalSettings(SpectralSettings):
+    """One rotation on each wire; ``unitaries`` has shape ``(settings, wires, 2, 2)``."""
+
+    unitaries: NDArray[np.complex128]
+
+    def __len__(self) -> int:
+        return len(self.unitaries)
+
+    def gates(self, positions: Sequence[int]) -> list[list[Gate]]:
+        return [
+            [Gate("U", (position,), u) for position, u in zip(positions, row, strict=True)]
+            for row in self.unitaries
+        ]
+
+    @cached_property
+    def axes(self) -> NDArray[np.float64]:
+        """The Bloch vector of U† Z U, with shape ``(settings, wires, 3)``."""
+        a, b = self.unitaries[..., 0, 0], self.unitaries[..., 0, 1]
+        coherence = 2 * a * b.conj()
+        return np.stack([coherence.real, coherence.imag, abs(a) ** 2 - abs(b) ** 2], axis=-1)
+
+    @cached_property
+    def _halves(self) -> list[tuple[NDArray[np.float64], NDArray[np.int64]]]:
+        """For each half of the wires, each Pauli word's weight in Uₖ† Zᵘ Uₖ, and the u it is in."""
+        x, y, z = np.moveaxis(self.axes, -1, 0)
+        factors = np.stack([np.ones_like(x), z, x, y], axis=-1).reshape(*x.shape, 2, 2)
+        halves = []
+        for wires in np.split(np.arange(self.num_wires), [self.num_wires // 2]):
+            weights = np.ones((len(self), 1, 1))
+            for wire in wires:
+                weights = np.einsum("kab,kcd->kacbd", weights, factors[:, wire])
+                weights = weights.reshape(len(self), 2 * weights.shape[1], -1)
+            index = np.arange(1 << len(wires))
+            halves.append((weights.reshape(len(self), -1), (index[:, None] | index).ravel()))
+        return halves
+
+    @property
+    def _sizes(self) -> tuple[int, int]:
+        return 1 << self.num_wires // 2, 1 << (self.num_wires + 1) // 2
+
+    def _gather(self, spectrum: NDArray[np.float64]) -> NDArray[np.float64]:
+        (left, left_support), (right, right_support) = self._halves
+        high, low = self._sizes
+        paired = spectrum.reshape(high, low, high, low).transpose(0, 2, 1, 3).reshape(high**2, -1)
+        collect = np.eye(low)[right_support]
+        parts = [
+            (left[:, left_support == u] @ paired[left_support == u] * right) @ collect
+            for u in range(high)
+        ]
+        return np.hstack(parts)
+
+    def _scatter(self, table: NDArray[np.float64]) -> NDArray[np.float64]:
+        (left, left_support), (right, right_support) = self._halves
+        high, low = self._sizes
+        paired = np.empty((high**2, low**2))
+        for u in range(high):
+            words = left_support == u
+            paired[words] = left[:, words].T @ (table[:, u * low + right_support] * right)
+        return paired.reshape(high, high, low, low).transpose(0, 2, 1, 3).reshape(high * low, -1)
+
+    def probabilities(self, vector: NDArray[np.complex128]) -> NDArray[np.float64]:
+        layers = list(enumerate(self.unitaries.transpose(1, 0, 2, 3)))
+        return np.abs(_rotate(layers, vector[:, None])[:, :, 0]) ** 2
+
+    def restrict(self, positions: Sequence[int]) -> "LocalSettings":
+        unitaries = self.unitaries[:, positions]
+        return replace(self, block_sizes=(1,) * len(positions), unitaries=unitaries)

@@ -1,0 +1,141 @@
+"""Kernels K(s, t) on pairs of shots from one setting, and their unbiased pair averages."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pl_orm._counts import Counts
+from pl_orm._estimators.frame import Correction, Table
+
+Values = NDArray[np.float64]
+Scores = Callable[[Counts], Values]
+"""A function of a setting and an outcome, evaluated at the entries of any counts."""
+
+
+class Kernel(ABC):
+    """A symmetric function of two outcomes, which may differ from setting to setting."""
+
+    @abstractmethod
+    def product(self, data: Counts, weights: Values) -> Scores:
+        """The function ``s -> Σₜ K(s, t) weights(t)``, with one weight per entry of ``data``."""
+
+    @abstractmethod
+    def diagonal(self, data: Counts) -> Values:
+        """K(s, s) at each entry."""
+
+    @abstractmethod
+    def against_uniform(self, data: Counts) -> tuple[Values, Values | float]:
+        """Means over uniform ideal outcomes: of K(s, ·) by entry, and of K(·, ·) by setting."""
+
+    def pair_means(self, data: Counts) -> Values:
+        """For each setting, the mean of K over pairs of distinct shots."""
+        plug_in = data.mean(self.product(data, data.frequencies)(data))
+        return (data.totals * plug_in - data.mean(self.diagonal(data))) / (data.totals - 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Sharpened(Kernel):
+    """A kernel for outcomes of which a known share was made uniform by gate noise."""
+
+    kernel: Kernel
+    fidelity: Values
+
+    def product(self, data: Counts, weights: Values) -> Scores:
+        inner, loss = self.kernel.product(data, weights), 1 - self.fidelity
+        once, twice = self.kernel.against_uniform(data)
+        mass = data.sum(weights)
+        offset = loss**2 * twice * mass - loss * data.sum(weights * once)
+
+        def scores(query: Counts) -> Values:
+            k = query.setting
+            own = (loss * mass)[k] * self.kernel.against_uniform(query)[0]
+            return (inner(query) - own + offset[k]) / self.fidelity[k] ** 2
+
+        return scores
+
+    def diagonal(self, data: Counts) -> Values:
+        once, twice = self.kernel.against_uniform(data)
+        loss, k = 1 - self.fidelity, data.setting
+        raw = self.kernel.diagonal(data) - 2 * loss[k] * once + (loss**2 * twice)[k]
+        return raw / self.fidelity[k] ** 2
+
+    def against_uniform(self, data: Counts) -> tuple[Values, Values | float]:
+        once, twice = self.kernel.against_uniform(data)
+        offset = ((1 - self.fidelity) * twice)[data.setting]
+        return (once - offset) / self.fidelity[data.setting], twice
+
+
+def sharpened(kernel: Kernel, correction: Correction) -> Kernel:
+    """Add the gate-noise part of a correction to a kernel that has its readout part."""
+    return kernel if correction.fidelity is None else Sharpened(kernel, correction.fidelity)
+
+
+@dataclass(frozen=True, eq=False)
+class LinearKernel(Kernel):
+    """(v(s) + v(t)) / 2, whose pair average is the plain mean of v.
+
+    ``uniform`` is the mean of v over all ideal outcomes.
+    """
+
+    values: Scores
+    uniform: Values | float
+
+    def product(self, data: Counts, weights: Values) -> Scores:
+        mass, mean = data.sum(weights), data.sum(weights * self.values(data))
+        return lambda query: (self.values(query) * mass[query.setting] + mean[query.setting]) / 2
+
+    def diagonal(self, data: Counts) -> Values:
+        return self.values(data)
+
+    def against_uniform(self, data: Counts) -> tuple[Values, Values | float]:
+        uniform = np.broadcast_to(self.uniform, len(data))
+        return (self.values(data) + uniform[data.setting]) / 2, self.uniform
+
+    def pair_means(self, data: Counts) -> Values:
+        return data.mean(self.values(data))
+
+
+@dataclass(frozen=True, eq=False)
+class BraidKernel(Kernel):
+    """BRM's kernel ``Σ_σ X₃(s, t, σ) o(σ)``, where ``virtual[k]`` is o = diag(Uₖ O Uₖ†).
+
+    Since X₃ = a δ₁₂δ₂₃ + b (δ₁₂ + δ₁₃ + δ₂₃) + 1, with a = (d + 1)(d + 2)/2 and b = −(d + 1)/2,
+    the sum is δₛₜ (a o(s) + b Tr O) + b (o(s) + o(t)) + Tr O.
+    """
+
+    virtual: Table
+    correction: Correction
+
+    @cached_property
+    def _parts(self) -> tuple[Table, Table, Table]:
+        """The coefficient of δₛₜ, then b·o, then Tr O."""
+        dimension = self.virtual.shape[1]
+        a, b = (dimension + 1) * (dimension + 2) / 2, -(dimension + 1) / 2
+        trace = self.virtual.sum(axis=1, keepdims=True)
+        return a * self.virtual + b * trace, b * self.virtual, trace
+
+    def _apply(self, table: Table) -> Table:
+        collision, single, trace = self._parts
+        mass = table.sum(axis=1, keepdims=True)
+        overlap = (single * table).sum(axis=1, keepdims=True)
+        return self.correction.unmix_transposed(
+            collision * table + (single + trace) * mass + overlap
+        )
+
+    def product(self, data: Counts, weights: Values) -> Scores:
+        table = self._apply(self.correction.unmix(data.table(weights)))
+        return lambda query: query.read(table)
+
+    def diagonal(self, data: Counts) -> Values:
+        collision, single, trace = self._parts
+        squared = self.correction.unmix_transposed(collision, power=2)
+        return data.read(squared + self.correction.unmix_transposed(2 * single + trace))
+
+    def against_uniform(self, data: Counts) -> tuple[Values, Values | float]:
+        dimension = self.virtual.shape[1]
+        once = self._apply(np.full(self.virtual.shape, 1 / dimension))
+        return data.read(once), self._parts[2][:, 0] / dimension**2

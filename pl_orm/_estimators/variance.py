@@ -1,0 +1,96 @@
+"""Variances of estimators that are quadratic in the outcome frequencies.
+
+Such a variance is V₁ + V₂: a part linear in the noise, and a part quadratic in it that dominates
+near an eigenstate. The delta method and the jackknife both count V₂ twice. Here the data are dealt
+into two quarters and a half. The scores computed from each quarter are evaluated on the half: their
+covariance estimates V₁, and the variance of their difference estimates V₂, both without bias.
+"""
+
+import math
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from pl_orm._counts import Counts
+from pl_orm._estimators.kernels import Values
+
+ScoresOf = Callable[[Values], Values]
+"""The gradient of the quadratic form at other frequencies, evaluated at the data's entries."""
+
+MIN_SHOTS = 4
+"""Fewer shots in a setting say nothing about the noise within it."""
+
+
+class Variance(NamedTuple):
+    """An estimated variance, and the degrees of freedom of that estimate."""
+
+    value: float
+    freedom: float = math.inf
+
+    def scaled(self, factor: float) -> "Variance":
+        return Variance(self.value * factor if factor else 0.0, self.freedom)
+
+
+UNKNOWN = Variance(math.inf)
+
+
+def total(parts: Iterable[Variance]) -> Variance:
+    """Add independent variances, with Satterthwaite's degrees of freedom."""
+    parts = [part for part in parts if part.value > 0]
+    value = sum(part.value for part in parts)
+    if math.isinf(value):
+        return UNKNOWN
+    spread = sum((part.value / value) ** 2 / part.freedom for part in parts)
+    return Variance(value, 1 / spread if spread else math.inf)
+
+
+def of_mean(values: Values) -> Variance:
+    """The variance of the mean of independent draws."""
+    if len(values) < 2:
+        return UNKNOWN
+    return Variance(float(np.var(values, ddof=1)) / len(values), len(values) - 1)
+
+
+def num_deals(data: Counts, *, careful: bool) -> int:
+    """How many random deals to average: small problems need more, and can afford them."""
+    size = len(data) << data.num_wires
+    return int(np.clip(2**16 // size, 1, 16)) if careful else 1
+
+
+def across_shots(
+    scores_of: ScoresOf, data: Counts, rng: np.random.Generator, *, deals: int
+) -> tuple[float, float]:
+    """V₁ and V₂ from the shot noise alone, with the settings held fixed."""
+    first = second = 0.0
+    for _ in range(deals):
+        one, two, *others = data.deal(4, rng)
+        half = others[0] + others[1]
+        size = data.sum(half)
+        weights = half / size[data.setting]
+        a, b = (scores_of(data.normalise(quarter)) for quarter in (one, two))
+        a, b = (scores - data.sum(weights * scores)[data.setting] for scores in (a, b))
+        # Dealing in turn leaves the half with at least two shots once there are four.
+        scale = size / (size - 1) / data.totals
+        dilution = np.mean(data.totals * (1 / data.sum(one) + 1 / data.sum(two)))
+        first += scale @ data.sum(weights * a * b)
+        second += scale @ data.sum(weights * (a - b) ** 2) / (2 * dilution)
+    return first / deals, second / deals
+
+
+def across_settings(
+    scores_of: ScoresOf, data: Counts, rng: np.random.Generator, *, deals: int
+) -> tuple[float, float]:
+    """V₁ and V₂ of a form on pairs of distinct settings, were those drawn independently."""
+    count, quarter = len(data), len(data) // 4
+    first = second = 0.0
+    for _ in range(deals):
+        rank = rng.permutation(count)
+        means = []
+        for part in range(2):
+            scale = np.where(rank // quarter == part, count / quarter, 0.0)
+            scores = scores_of(data.frequencies * scale[data.setting])
+            means.append(data.mean(scores)[rank >= 2 * quarter])
+        first += count * np.cov(*means)[0, 1]
+        second += quarter * np.var(means[0] - means[1], ddof=1) / 4
+    return first / deals, float(second) / deals
