@@ -1,0 +1,1 @@
+"""From designs and their counts to values, derivatives and error bars."""

@@ -1,0 +1,210 @@
+"""ORM's analysis: block purities, and a denominator of its own for each Pauli word."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from pl_orm._analysis.base import Analysis, Form, Linearisation, Measured, Source, Unavailable
+from pl_orm._analysis.reference import reference_noise
+from pl_orm._ensembles import Ensemble, StabilizerSettings
+from pl_orm._estimators.block_kernel import BlockKernel
+from pl_orm._estimators.kernels import Kernel, LinearKernel, Values, sharpened
+from pl_orm._estimators.variance import Variance
+from pl_orm._estimators.within import WithinForm, without_reference_noise
+from pl_orm._observables import Key, Observable, Wires
+from pl_orm._observables.components import word_masks
+from pl_orm._protocols import orm_noise
+from pl_orm._protocols.design import Recipe
+from pl_orm._protocols.noise import Geometry, within_variance
+
+Statistic = tuple[int, str]
+"""A batch, and what to take from it: "signed", "unsigned", or a word P for Tr(ρPρP)."""
+
+_PURITY: Statistic = (0, "signed")
+
+
+class OrmAnalysis(Analysis):
+    """``batches`` holds ``None`` for those that say nothing about ``system``."""
+
+    def __init__(
+        self,
+        batches: list[Measured | None],
+        recipes: Mapping[Key, Recipe],
+        system: Wires,
+        *,
+        order: int,
+        reference: NDArray[np.complex128] | None,
+    ) -> None:
+        self.batches = {index: measured for index, measured in enumerate(batches) if measured}
+        self.size, self.recipes, self.system = len(batches), recipes, system
+        self.order, self.reference = order, reference
+        self._cache: dict[Statistic, tuple[Kernel, Values]] = {}
+
+    def _statistic(self, statistic: Statistic) -> tuple[Kernel, Values]:
+        """A kernel, and its pair mean in each setting."""
+        if statistic not in self._cache:
+            index, kind = statistic
+            measured = self.batches[index]
+            probe, settings = measured.batch.probe, measured.batch.settings
+            block = BlockKernel(settings.block_sizes, correction=measured.correction)
+            if probe is not None:
+                head = {"head_size": len(probe.head), "num_positive": probe.num_positive}
+                block = replace(block, signed=kind == "signed", **head)
+            elif kind != "signed" and isinstance(settings, StabilizerSettings):
+                block = replace(block, flips=settings.flips(*word_masks(kind)))
+            if self.order == 2:
+                measured.require_pairs()
+            kernel = block if self.order == 2 else LinearKernel(block.linear, block.mean_sign)
+            corrected = sharpened(kernel, measured.correction)
+            means = corrected.pair_means(measured.counts)
+            if self.reference is not None and self.order == 2:
+                noise = reference_noise(self.reference, measured.batch, block, kind)
+                means = means if noise is None else without_reference_noise(means, noise)
+            self._cache[statistic] = corrected, means
+        return self._cache[statistic]
+
+    def _mean(self, statistic: Statistic) -> float:
+        return float(self._statistic(statistic)[1].mean())
+
+    @cached_property
+    def has_purity(self) -> bool:
+        return self.order == 1 or (0 in self.batches and self.batches[0].batch.probe is None)
+
+    @cached_property
+    def _purity(self) -> float:
+        if self.order == 1:
+            return 1.0
+        return self._mean(_PURITY) if self.has_purity else 0.0
+
+    def _recipes(self, observable: Observable) -> list[Recipe]:
+        recipes = []
+        for component in observable.components:
+            recipe = self.recipes.get(component.key)
+            if recipe is None or not all(index in self.batches for index in recipe.batches):
+                raise Unavailable(
+                    f"ORM's settings depend on the observable, and these were not made for its "
+                    f"term on the wires {list(component.wires)}. Measure that term, or use "
+                    "protocol=pl_orm.Shadow() on settings that cover the whole system."
+                )
+            recipes.append(recipe)
+        return recipes
+
+    def _spread(self, observable: Observable, weights: Values) -> tuple[float, Values]:
+        """The weight of the purity and of each batch."""
+        identity, by_batch = weights[0], np.zeros(self.size)
+        for weight, recipe in zip(weights[1:], self._recipes(observable), strict=True):
+            identity += weight * recipe.identity
+            np.add.at(by_batch, list(recipe.batches), weight * np.array(recipe.weights))
+        return identity, by_batch
+
+    def _collect(
+        self, observable: Observable, identity: float, value: Callable[[int], float]
+    ) -> Values:
+        components = [
+            recipe.identity * identity
+            + sum(w * value(index) for index, w in zip(recipe.batches, recipe.weights, strict=True))
+            for recipe in self._recipes(observable)
+        ]
+        return np.array([identity, *components])
+
+    def moments(self, observable: Observable) -> Values:
+        return self._collect(observable, self._purity, lambda index: self._mean((index, "signed")))
+
+    def parts(self, observable: Observable, weights: Values) -> Values:
+        if any(measured.batch.pool >= 0 for measured in self.batches.values()):
+            return super().parts(observable, weights)
+        identity, by_batch = self._spread(observable, weights)
+        parts = [weight and weight * self._mean((i, "signed")) for i, weight in enumerate(by_batch)]
+        return np.array([identity * self._purity, *parts])
+
+    def linearise(self, observable: Observable, weights: Values) -> Linearisation:
+        identity, by_batch = self._spread(observable, weights)
+        scales = {(int(i), "signed"): by_batch[i] for i in np.flatnonzero(by_batch)}
+        shares = {
+            index: scale * self._mean((index, kind)) for (index, kind), scale in scales.items()
+        }
+        if identity and self.order == 2:
+            scales[_PURITY] = identity
+        return self._linearisation(scales, shares)
+
+    def _linearisation(
+        self, scales: Mapping[Statistic, float], shares: Mapping[int, float]
+    ) -> Linearisation:
+        """``shares`` is what each batch adds to the value; their spread is the sampling's noise."""
+        by_batch: dict[int, list[tuple[float, Statistic]]] = {}
+        for statistic, scale in scales.items():
+            by_batch.setdefault(statistic[0], []).append((scale, statistic))
+        forms: list[tuple[Source, Form, float]] = []
+        for index, parts in by_batch.items():
+            measured = self.batches[index]
+            kernels = [(scale, self._statistic(statistic)[0]) for scale, statistic in parts]
+            means = np.sum(
+                [scale * self._statistic(statistic)[1] for scale, statistic in parts], axis=0
+            )
+            form = WithinForm(kernels, means, measured.counts, measured.batch.settings.fraction)
+            forms.append((measured.source, form, measured.batch.inclusion))
+        pools: dict[int, list[tuple[float, float]]] = {}
+        for index, measured in self.batches.items():
+            if measured.batch.pool >= 0:
+                pair = 1 - measured.batch.inclusion, shares.get(index, 0.0)
+                pools.setdefault(measured.batch.pool, []).append(pair)
+        return Linearisation(forms, [_sampling_variance(*np.array(p).T) for p in pools.values()])
+
+    def _own_denominator(self, index: int) -> float | None:
+        """Tr ρ₊² + Tr ρ₋² from the word's settings, plus 2 Tr BB† from the purity's.
+
+        The first part's noise largely cancels against the numerator's. If it is too noisy to divide
+        by, there is none, and the shared purity serves.
+        """
+        measured, shared = self.batches[index], self.batches[0]
+        word, settings = measured.batch.probe and measured.batch.probe.word, measured.batch.settings
+        is_wide = len(self.system) > orm_noise.MAX_MITIGATED_OWN_WIRES
+        if not word or not isinstance(shared.batch.settings, StabilizerSettings):
+            return None
+        if is_wide and shared.correction.inverse is not None:
+            return None
+        geometry = Geometry.of(Ensemble("clifford"), settings.block_sizes, 0.85 ** len(self.system))
+        sizes = [len(settings), measured.counts.totals.sum(), settings.population or math.inf]
+        predicted = within_variance(
+            orm_noise.denominator_noise(geometry), *np.array(sizes, dtype=float)
+        )
+        if math.sqrt(predicted) > orm_noise.OWN_TOLERANCE * self._purity:
+            return None
+        own = self._mean((index, "unsigned")) + (self._purity - self._mean((0, word))) / 2
+        return own if own > self._purity / 4 else None
+
+    def ratio(
+        self, observable: Observable, moments: Values
+    ) -> tuple[Values, Callable[[], Linearisation]]:
+        used = sorted({index for recipe in self._recipes(observable) for index in recipe.batches})
+        own = {index: self._own_denominator(index) for index in used}
+        ratios = {i: self._mean((i, "signed")) / (own[i] or self._purity) for i in used}
+
+        def linearise() -> Linearisation:
+            by_batch = self._spread(observable, observable.weights)[1]
+            scales, shares = {_PURITY: 0.0}, {}
+            for index in filter(by_batch.__getitem__, used):
+                scale = by_batch[index] / (own[index] or self._purity)
+                scales[index, "signed"], shares[index] = scale, by_batch[index] * ratios[index]
+                probe, slope = self.batches[index].batch.probe, -scale * ratios[index]
+                if own[index] and probe and probe.word:
+                    scales[index, "unsigned"] = slope
+                    slope /= 2
+                    scales[0, probe.word] = scales.get((0, probe.word), 0.0) - slope
+                scales[_PURITY] += slope
+            return self._linearisation(scales, shares)
+
+        return self._collect(observable, 1.0, ratios.__getitem__), linearise
+
+
+def _sampling_variance(left_out: Values, shares: Values) -> Variance:
+    """Hájek's estimate for a sample of fixed size; exact for draws with replacement."""
+    count = len(shares)
+    if count == 1:
+        return Variance(math.inf if shares[0] else 0.0)
+    deviations = shares - np.average(shares, weights=left_out)
+    return Variance(float(left_out @ deviations**2) * count / (count - 1), count - 1)

@@ -1,0 +1,1 @@
+"""Protocols turn observables and a budget into a design, and its counts into numbers."""

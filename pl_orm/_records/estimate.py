@@ -1,0 +1,50 @@
+"""A value with its error bar and its cost."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from scipy.special import stdtrit
+
+from pl_orm._checks import check_fraction
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Estimate:
+    """The result of `estimate`, or of analysing a `Record`.
+
+    Attributes:
+        value: The estimate; an array for broadcast parameters.
+        stderr: Its standard error, from settings, shots and calibrations. It is infinite if the
+            data cannot tell, as with one random setting. It does not cover the bias of
+            distillation itself, nor that from noisy measurement gates.
+        num_shots: All shots of the evaluation, which the QNode's measurements share.
+        num_circuits: All of its circuits.
+        record: The settings and outcomes; one for each broadcast element, and ``None`` in exact
+            mode.
+        degrees_of_freedom: Those of ``stderr``, for Student's t distribution.
+        tensor: The value as the QNode returns it, so that one set of shots gives an error bar and
+            a gradient.
+    """
+
+    value: Any
+    stderr: Any
+    num_shots: int
+    num_circuits: int
+    record: Any = field(default=None, repr=False)
+    degrees_of_freedom: Any = field(default=math.inf, repr=False)
+    tensor: Any = field(default=None, repr=False)
+
+    def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
+        """The two ends of a confidence interval.
+
+        >>> low, high = Estimate(value=1.0, stderr=0.1, num_shots=9, num_circuits=3).interval()
+        >>> print(f"{low:.3f} to {high:.3f}")
+        0.804 to 1.196
+        """
+        check_fraction("confidence", confidence)
+        width = self.stderr * stdtrit(self.degrees_of_freedom, (1 + confidence) / 2)
+        return self.value - width, self.value + width
+
+    def __float__(self) -> float:
+        return float(self.value)
