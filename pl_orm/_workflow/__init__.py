@@ -1,0 +1,1 @@
+"""The transform: from tapes with nonlinear measurements to circuits, values and gradients."""

@@ -1,0 +1,105 @@
+"""Running a QNode for its error bars and records."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from pl_orm._measurements import MomentMP
+from pl_orm._records import Estimate
+from pl_orm._tracing import to_numpy
+from pl_orm._workflow.qnode import RandomizedQNode, find, locate, promote
+from pl_orm._workflow.splitting import Split, has_moments
+from pl_orm._workflow.transform import randomize
+
+
+def as_randomized(qnode: Any) -> RandomizedQNode:
+    """The QNode itself if it is randomized, and otherwise its randomization with the defaults."""
+    if not isinstance(qnode, qml.QNode):
+        raise TypeError(
+            f"Expected a QNode, not {type(qnode).__name__}. Pass it without calling it."
+        )
+    return promote(qml.QNode.__copy__(qnode)) if find(qnode) else randomize(qnode)
+
+
+def single_tape(qnode: RandomizedQNode, args: Any, kwargs: Any) -> qml.tape.QuantumScript:
+    """The one tape that reaches `randomize`."""
+    tapes, _ = qml.workflow.construct_batch(qnode, level=locate(qnode)[0])(*args, **kwargs)
+    if len(tapes) != 1:
+        raise ValueError(
+            f"A transform before randomize turns the circuit into {len(tapes)}, whose errors "
+            "pl_orm cannot combine. Call the QNode itself, or handle each circuit separately."
+        )
+    if not has_moments(tapes[0]):
+        raise ValueError(
+            "The QNode returns no nonlinear measurement. Return pl_orm.nonlinear_expval, "
+            "pl_orm.distilled_expval or pl_orm.purity."
+        )
+    return tapes[0]
+
+
+def estimate(qnode: qml.QNode) -> Callable[..., Any]:
+    """Return a function that runs ``qnode`` and gives an `Estimate` in place of each value.
+
+    Several measurements give a tuple, in which ordinary ones keep their plain results. A QNode that
+    is not yet randomized gets the defaults of `randomize`.
+
+    >>> import pl_orm
+    >>> @qml.set_shots(30_000)
+    ... @qml.qnode(qml.device("default.mixed"))
+    ... def circuit():
+    ...     qml.BitFlip(0.1, wires=0)
+    ...     return pl_orm.purity()
+    >>> result = estimate(circuit)()
+    >>> print(f"{result.value:.1f} ± {result.stderr:.2f} from {result.num_shots} shots")
+    0.8 ± 0.00 from 30000 shots
+    """
+    randomized = as_randomized(qnode)
+
+    def run(*args: Any, **kwargs: Any) -> Any:
+        elements: list[Any] = []
+
+        def listen(split: Split, copies: list[Any], ordinary: Any) -> None:
+            estimates = [results.estimates(tensors) for results, tensors in copies]
+            elements.append(split.assemble(estimates, ordinary))
+
+        tape = single_tape(randomized, args, kwargs)
+        if not tape.shots:
+            return _exact(tape, randomized(*args, **kwargs))
+        randomized.run(args, kwargs, listen)
+        return elements[0] if tape.batch_size is None else _stack(elements)
+
+    return run
+
+
+def _exact(tape: qml.tape.QuantumScript, result: Any) -> Any:
+    values = [result]
+    if len(tape.measurements) > 1 or isinstance(result, list | tuple | dict):
+        values = qml.pytrees.flatten(result)[0]
+    estimates = [
+        Estimate(value=to_numpy(value)[()], stderr=0.0, num_shots=0, num_circuits=1, tensor=value)
+        if isinstance(measurement, MomentMP)
+        else value
+        for measurement, value in zip(tape.measurements, values, strict=True)
+    ]
+    return tuple(estimates) if len(estimates) > 1 else estimates[0]
+
+
+def _stack(elements: list[Any]) -> Any:
+    """Join the results of a broadcast's elements."""
+    if isinstance(elements[0], tuple):
+        return tuple(_stack(list(column)) for column in zip(*elements, strict=True))
+    if not isinstance(elements[0], Estimate):
+        return elements if isinstance(elements[0], dict) else qml.math.stack(elements)
+    return replace(
+        elements[0],
+        value=np.array([each.value for each in elements]),
+        stderr=np.array([each.stderr for each in elements]),
+        num_shots=sum(each.num_shots for each in elements),
+        num_circuits=sum(each.num_circuits for each in elements),
+        record=tuple(each.record for each in elements),
+        degrees_of_freedom=np.array([each.degrees_of_freedom for each in elements]),
+        tensor=qml.math.stack([each.tensor for each in elements]),
+    )

@@ -1,0 +1,315 @@
+"""One evaluation: the designs and calibrations that a budget buys, as distinct circuits."""
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import networkx as nx
+import numpy as np
+import pennylane as qml
+from numpy.typing import NDArray
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+
+from pl_orm._analysis.evaluation import Data
+from pl_orm._calibration import GateNoise, Readout, gate_noise
+from pl_orm._counts import Counts, Histogram
+from pl_orm._estimators.frame import Correction
+from pl_orm._gates import Gate, OperatorBuilder, run_gates
+from pl_orm._hardware import route
+from pl_orm._observables import Key, Wires
+from pl_orm._protocols import choice
+from pl_orm._protocols.design import Batch, Design, Request
+from pl_orm._protocols.layout import Layout, TooFewShots
+from pl_orm._protocols.limits import Limits, dense_gate_cost
+from pl_orm._records import Record
+from pl_orm._workflow.options import Randomization
+
+CALIBRATION_SHARE = 0.1
+_MIN_CALIBRATION_SHOTS = 50
+_GATE_CALIBRATION_CIRCUITS = 48
+
+Edges = Sequence[tuple[Hashable, Hashable]]
+
+
+class Circuit(NamedTuple):
+    """A suffix and its measured wires. A calibration has a preparation in place of the user's."""
+
+    suffix: list[Operator]
+    wires: Wires
+    shots: int
+    entangling: int
+    preparation: list[Operator] | None = None
+
+
+@dataclass(frozen=True)
+class Target:
+    """What an experiment must fit: limits, and the coupling map if there is one."""
+
+    limits: Limits
+    edges: Edges | None = None
+
+    @classmethod
+    def of(cls, options: Randomization, edges: Edges | None, **facts: object) -> "Target":
+        distances = (
+            None
+            if edges is None
+            else dict(nx.all_pairs_shortest_path_length(nx.Graph(list(edges))))
+        )
+        if options.entangling_error is not None:
+            facts["entangling_error"] = options.entangling_error
+        limits = Limits(
+            max_circuits=options.max_circuits,
+            max_entangling_gates=options.max_entangling_gates,
+            mitigated=options.readout is not None,
+            distances=distances,
+            **facts,  # type: ignore[arg-type]
+        )
+        return cls(limits, edges)
+
+
+class Budget:
+    """The division of one evaluation's shots among calibrations and designs."""
+
+    def __init__(
+        self,
+        requests: Sequence[Request],
+        shots: int,
+        options: Randomization,
+        limits: Limits,
+        known: Mapping[Key, float],
+    ) -> None:
+        self.known, self.shots = known, shots
+        requests = [request for request in requests if request.needs_shots]
+        self.wires = tuple(dict.fromkeys(wire for request in requests for wire in request.system))
+        fewest = max(_MIN_CALIBRATION_SHOTS, limits.min_shots)
+        share = int(CALIBRATION_SHARE * shots) if requests else 0
+        self.readout_shots = share // 2 if options.calibrates_readout else 0
+        self.gate_circuits = (
+            min(_GATE_CALIBRATION_CIRCUITS, share // fewest) if options.gate_noise else 0
+        )
+        if requests and (options.calibrates_readout or options.gate_noise) and share < 2 * fewest:
+            raise ValueError(
+                f"A calibration takes a tenth of the shots and needs {2 * fewest}, but the budget "
+                f"is {shots}. Use qml.set_shots({20 * fewest}) or more."
+            )
+        if limits.max_circuits:
+            self.gate_circuits = min(self.gate_circuits, max(2, limits.max_circuits // 4))
+            left = limits.max_circuits - 2 * bool(self.readout_shots) - self.gate_circuits
+            if left < 1:
+                raise ValueError(
+                    f"Calibration alone exceeds max_circuits={limits.max_circuits}. Raise it."
+                )
+            limits = replace(limits, max_circuits=left)
+        self.gate_shots = share // self.gate_circuits if self.gate_circuits else 0
+        left = shots - 2 * self.readout_shots - self.gate_circuits * self.gate_shots
+        try:
+            self.parts = choice.by_system(options.fixed_protocol, requests, left, limits, known)
+        except TooFewShots as error:
+            raise error.scaled(shots) from None
+
+    def layouts(self, rng: np.random.Generator) -> list[list[Layout]]:
+        """The repetitions of each design."""
+        try:
+            return [
+                [
+                    choice.lay_out(protocol, requests, shots, limits, self.known, rng)
+                    for _ in range(protocol.num_repetitions)
+                ]
+                for protocol, requests, shots, limits in self.parts
+            ]
+        except TooFewShots as error:
+            raise error.scaled(self.shots) from None
+
+
+class Experiment:
+    """Everything that one evaluation will run, drawn but not yet executed.
+
+    Equal circuits are merged, since PennyLane's cache and some seeded devices would give them the
+    very same samples. Their shots are dealt out again afterwards.
+
+    Attributes:
+        circuits: Those on the user's state come first, and calibrations after them.
+        members: For each design and batch, the circuit of each setting.
+    """
+
+    def __init__(
+        self,
+        requests: Sequence[Request],
+        shots: int,
+        options: Randomization,
+        target: Target,
+        entropy: Sequence[int],
+    ) -> None:
+        rng = np.random.default_rng(entropy)
+        self.requests, self.target = requests, target
+        self.budget = Budget(requests, shots, options, target.limits, dict(options.known))
+        self.readout = None
+        if options.readout is not None and not options.calibrates_readout and self.budget.wires:
+            self.readout = Readout._given(options.readout, self.budget.wires)
+        self.layouts = self.budget.layouts(rng)
+        self.circuits: list[Circuit] = []
+        self.members: list[list[NDArray[np.int64]]] = []
+        self._gates: list[tuple[Wires, Batch, list[Gate]]] = []
+        self._index: dict[object, int] = {}
+        self.designs = tuple(self._add(each.draw(rng)) for group in self.layouts for each in group)
+        self.num_prepared = len(self.circuits)
+        self._add_calibrations()
+        self.seed = int(rng.integers(2**62))
+
+    def _add(self, design: Design) -> Design:
+        edges, labels = self.target.edges, design.wires
+        if edges is not None:
+            labels = tuple(dict.fromkeys([*labels, *(wire for edge in edges for wire in edge)]))
+            pairs = [(labels.index(first), labels.index(second)) for first, second in edges]
+        build, members, batches = OperatorBuilder(labels), [], []
+        for batch in design.batches:
+            wires, indices = tuple(design.wires[position] for position in batch.positions), []
+            controlled = getattr(design.protocol, "blocks", None) == "controlled"
+            for gates, shots in zip(
+                batch.gates(controlled=controlled), batch.shots.tolist(), strict=True
+            ):
+                is_fixed = all(gate.matrix is None for gate in gates)
+                key = (design.wires, wires, *gates) if is_fixed else object()
+                index = self._index.setdefault(key, len(self.circuits))
+                if index < len(self.circuits):
+                    self.circuits[index] = self.circuits[index]._replace(
+                        shots=self.circuits[index].shots + shots
+                    )
+                else:
+                    routed = gates if edges is None else route(gates, pairs)
+                    self.circuits.append(
+                        Circuit(build(routed), wires, shots, self._entangling(routed))
+                    )
+                    self._gates.append((design.wires, batch, gates))
+                indices.append(index)
+            members.append(np.array(indices))
+            if self.budget.gate_circuits:
+                batch = replace(
+                    batch, entangling=np.array([self.circuits[i].entangling for i in indices])
+                )
+            batches.append(batch)
+        self.members.append(members)
+        return replace(design, batches=tuple(batches))
+
+    def _entangling(self, gates: Iterable[Gate]) -> int:
+        count = sum(
+            len(gate.wires) - 1 if gate.matrix is None else dense_gate_cost(len(gate.wires))
+            for gate in gates
+        )
+        limit = self.target.limits.max_entangling_gates
+        if limit is not None and count > limit:
+            raise ValueError(
+                f"A suffix has {count} two-qubit gates, but max_entangling_gates is {limit}. "
+                "Raise it, or use a shallower ensemble."
+            )
+        return count
+
+    @qml.QueuingManager.stop_recording()
+    def _add_calibrations(self) -> None:
+        budget = self.budget
+        self._probed: list[int] = []
+        if budget.gate_circuits:
+            is_dynamic = any(gate.condition for _, _, gates in self._gates for gate in gates)
+            if (
+                is_dynamic
+                or max(len(design.wires) for design in self.designs) > gate_noise.MAX_WIRES
+            ):
+                raise ValueError(
+                    f"gate_noise='calibrate' simulates the settings on a known state, for up to "
+                    f"{gate_noise.MAX_WIRES} wires and no mid-circuit measurement. Leave it out."
+                )
+            # The circuits are picked evenly by length, and share all the shots set aside.
+            by_length = np.argsort([circuit.entangling for circuit in self.circuits], kind="stable")
+            count = min(budget.gate_circuits, len(by_length))
+            self._probed = by_length[
+                np.linspace(0, len(by_length) - 1, count).round().astype(int)
+            ].tolist()
+            shots = budget.gate_circuits * budget.gate_shots // count
+            for circuit in [self.circuits[index] for index in self._probed]:
+                turns = [qml.RY(gate_noise.POLAR_ANGLE, wire) for wire in circuit.wires]
+                turns += [qml.RZ(gate_noise.AZIMUTH, wire) for wire in circuit.wires]
+                self.circuits.append(circuit._replace(shots=shots, preparation=turns))
+        if budget.readout_shots:
+            for preparation in [], [qml.X(wire) for wire in budget.wires]:
+                self.circuits.append(
+                    Circuit([], budget.wires, budget.readout_shots, 0, preparation)
+                )
+
+    @cached_property
+    def _measurements(self) -> dict[Wires, list[qml.measurements.ProbabilityMP]]:
+        with qml.QueuingManager.stop_recording():
+            return {
+                w: [qml.probs(wires=list(w))] for w in {circuit.wires for circuit in self.circuits}
+            }
+
+    def tapes(self, operations: Sequence[Operator]) -> list[QuantumScript]:
+        """A tape for each circuit, with the user's ``operations`` in front."""
+        return [
+            QuantumScript(
+                [
+                    *(operations if circuit.preparation is None else circuit.preparation),
+                    *circuit.suffix,
+                ],
+                self._measurements[circuit.wires],
+                shots=circuit.shots,
+            )
+            for circuit in self.circuits
+        ]
+
+    def record(self, histograms: Sequence[Histogram]) -> Record:
+        """Assign each circuit's counts to its settings, and evaluate the calibrations."""
+        rng = np.random.default_rng(self.seed)
+        left, owed = list(histograms), [circuit.shots for circuit in self.circuits]
+        counts = []
+        for design, members in zip(self.designs, self.members, strict=True):
+            row = []
+            for batch, indices in zip(design.batches, members, strict=True):
+                parts = []
+                for index, shots in zip(indices.tolist(), batch.shots.tolist(), strict=True):
+                    part = left[index]
+                    if shots < owed[index]:
+                        part, left[index] = _deal(part, shots / owed[index], rng)
+                        owed[index] -= shots
+                    parts.append(part)
+                row.append(Counts.from_histograms(parts, len(design.wires)))
+            counts.append(tuple(row))
+        if not all(each.totals.all() for row in counts for each in row):
+            raise RuntimeError(
+                "The device returned no shots for a circuit. Check it with pl-orm check."
+            )
+        readout = self.readout
+        if self.budget.readout_shots:
+            wires = self.budget.wires
+            readout = Readout._measured(Counts.from_histograms(histograms[-2:], len(wires)), wires)
+        noise = self._gate_noise(histograms[self.num_prepared :], readout) if self._probed else None
+        num_shots = sum(int(histogram[1].sum()) for histogram in histograms[self.num_prepared :])
+        num_shots += sum(int(each.totals.sum()) for row in counts for each in row)
+        data = Data(self.designs, tuple(counts), self.seed, readout, noise)
+        return Record(data, num_shots=num_shots, num_circuits=len(self.circuits))
+
+    def _gate_noise(self, histograms: Sequence[Histogram], readout: Readout | None) -> GateNoise:
+        signals = []
+        for index, histogram in zip(self._probed, histograms, strict=False):
+            system, batch, gates = self._gates[index]
+            ideal = (
+                np.abs(run_gates(gates, gate_noise.known_state(len(system)), batch.positions)) ** 2
+            )
+            correction = Correction(readout and readout._inverse(self.circuits[index].wires))
+            signals.append(
+                gate_noise.signal(
+                    ideal, Counts.from_histograms([histogram], len(system)), correction
+                )
+            )
+        return GateNoise.fit(signals, [self.circuits[index].entangling for index in self._probed])
+
+
+def _deal(
+    histogram: Histogram, share: float, rng: np.random.Generator
+) -> tuple[Histogram, Histogram]:
+    """Draw a share of the shots without replacement; the two parts are independent samples."""
+    outcomes, counts = histogram
+    taken = rng.multivariate_hypergeometric(counts, round(share * int(counts.sum())))
+    first, second = ((outcomes[part > 0], part[part > 0]) for part in (taken, counts - taken))
+    return first, second

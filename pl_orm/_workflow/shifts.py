@@ -1,0 +1,154 @@
+"""Parameter shifts of the gates that really run.
+
+The shift rule holds for outcome probabilities, which are linear in the state. It is applied after
+all of the user's transforms, and to the decomposition of any gate that the device may split, since
+noise between the pieces adds frequencies that the whole gate lacks.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+
+from pl_orm._hardware import Backend
+from pl_orm._tracing import interface_of, is_traced, to_numpy
+
+# Any hardware decomposition of these has their own frequencies, whatever noise it holds.
+_SAFE_ON_HARDWARE = {"CRX", "CRY", "CRZ", "IsingXX", "IsingYY", "IsingZZ", "MultiRZ", "PauliRot"}
+_SIMULATOR_MODULES = ("pennylane.devices.default_", "pennylane_lightning", "pl_orm")
+
+
+class Shift(NamedTuple):
+    """One term of the derivative by an input: put ``operator`` at ``position``."""
+
+    position: int
+    operator: Operator
+    coefficient: float
+    column: int
+
+
+@dataclass
+class Shiftable:
+    """A tape with plain parameters, its terms, and how many operations form its suffix."""
+
+    tape: QuantumScript
+    shifts: list[Shift]
+    suffix_length: int
+
+    def shifted(self, shift: Shift) -> QuantumScript:
+        operations = self.tape.operations.copy()
+        operations[shift.position] = shift.operator
+        return QuantumScript(operations, self.tape.measurements, shots=self.tape.shots)
+
+
+@dataclass
+class Shifter:
+    """Unwraps operations and finds their shifts, once for each distinct object.
+
+    Attributes:
+        inputs: The trainable tensors met so far; a shift's ``column`` indexes them.
+    """
+
+    backend: Backend
+    is_trainable: Callable[[Any], bool] = is_traced
+    inputs: list[Any] = field(default_factory=list)
+    _columns: dict[int, int] = field(default_factory=dict)
+    _seen: dict[int, tuple[Operator, list[Operator], list[Shift]]] = field(default_factory=dict)
+    _whole: dict[str, bool] = field(default_factory=dict)
+
+    @qml.QueuingManager.stop_recording()
+    def unwrap(self, operations: Sequence[Operator]) -> tuple[list[Operator], list[Shift]]:
+        """The operations with NumPy parameters, and the terms of all their derivatives."""
+        plain: list[Operator] = []
+        shifts: list[Shift] = []
+        for op in operations:
+            if id(op) not in self._seen:
+                self._seen[id(op)] = op, *self._unwrap_one(op)
+            _, pieces, terms = self._seen[id(op)]
+            if terms:
+                shifts += [term._replace(position=term.position + len(plain)) for term in terms]
+            plain += pieces
+        return plain, shifts
+
+    def _unwrap_one(self, op: Operator) -> tuple[list[Operator], list[Shift]]:
+        trainable = [index for index, value in enumerate(op.data) if self.is_trainable(value)]
+        values = [to_numpy(value)[()] for value in op.data]
+        if not all(np.isfinite(value).all() for value in values if value.dtype.kind in "fc"):
+            raise ValueError(
+                f"{op.name} on the wires {op.wires.tolist()} has a NaN or infinite parameter."
+            )
+        if not trainable and interface_of(*op.data) == "numpy":
+            return [op], []
+        plain = qml.ops.functions.bind_new_parameters(op, values)
+        if not trainable or isinstance(op, qml.GlobalPhase):
+            return [plain], []
+        rules = [_rule(plain, index) for index in trainable]
+        if (None in rules or not self._runs_whole(plain)) and op.has_decomposition:
+            return self.unwrap(op.decomposition())
+        shifts = []
+        for index, rule in zip(trainable, rules, strict=True):
+            if rule is None:
+                raise ValueError(
+                    f"{op.name} has a trainable parameter but no shift rule and no decomposition, "
+                    "so its gradient cannot be estimated without bias. Detach that parameter, or "
+                    "build the operation from rotation gates."
+                )
+            column = self._columns.setdefault(id(op.data[index]), len(self.inputs))
+            if column == len(self.inputs):
+                self.inputs.append(op.data[index])
+            for coefficient, scale, offset in rule:
+                moved = [
+                    *values[:index],
+                    scale * float(values[index]) + offset,
+                    *values[index + 1 :],
+                ]
+                shifts.append(
+                    Shift(0, qml.ops.functions.bind_new_parameters(op, moved), coefficient, column)
+                )
+        return [plain], shifts
+
+    def _runs_whole(self, op: Operator) -> bool:
+        if self.backend.ideal_gates or len(op.wires) == 1 or isinstance(op, qml.ops.Conditional):
+            return True
+        if op.name not in self._whole:
+            device = self.backend.device
+            inner = getattr(device, "original_device", device)
+            is_simulator = type(inner).__module__.startswith(_SIMULATOR_MODULES)
+            probe = QuantumScript([op], [qml.probs(wires=op.wires)], shots=1)
+            self._whole[op.name] = (is_simulator or op.name in _SAFE_ON_HARDWARE) and any(
+                other.name == op.name
+                for tape in device.preprocess_transforms()([probe])[0]
+                for other in tape.operations
+            )
+        return self._whole[op.name]
+
+
+def _rule(op: Operator, index: int) -> list[Any] | None:
+    """The terms (coefficient, scale, offset) of the exact rule for one scalar parameter."""
+    if np.ndim(op.data[index]) or getattr(op, "grad_method", None) != "A":
+        return None
+    if op.grad_recipe and op.grad_recipe[index] is not None:
+        return [tuple(map(float, term)) for term in op.grad_recipe[index]]
+    try:
+        frequencies = tuple(map(float, op.parameter_frequencies[index]))
+    except qml.operation.ParameterFrequenciesUndefinedError:
+        return None
+    if not frequencies:
+        return []
+    return [
+        (c, 1.0, offset) for c, offset in qml.gradients.generate_shift_rule(frequencies).tolist()
+    ]
+
+
+def rounds(circuits: Sequence[Shiftable]) -> Iterator[list[tuple[int, Shift]]]:
+    """Group the shifts so that each round has at most one of each circuit."""
+    for step in range(max((len(circuit.shifts) for circuit in circuits), default=0)):
+        yield [
+            (i, circuit.shifts[step])
+            for i, circuit in enumerate(circuits)
+            if step < len(circuit.shifts)
+        ]

@@ -1,0 +1,126 @@
+"""Separating a tape's nonlinear measurements from its ordinary ones, within one budget."""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import pennylane as qml
+from pennylane.measurements import ExpectationMP, MeasurementProcess
+from pennylane.tape import QuantumScript
+
+from pl_orm._measurements import MomentMP
+from pl_orm._observables import Wires
+from pl_orm._protocols.design import Request
+from pl_orm._tracing import interface_of, is_abstract
+
+ORDINARY_SHARE = 0.25
+
+
+def has_moments(tape: QuantumScript) -> bool:
+    return any(isinstance(measurement, MomentMP) for measurement in tape.measurements)
+
+
+class Split:
+    """A tape with finite shots and no broadcasting, as requests and as ordinary tapes.
+
+    Attributes:
+        budgets: The shots left for the requests, for each copy of a shot vector.
+        ordinary_tapes: These share the rest, so that no device runs more than the tape's shots.
+    """
+
+    def __init__(self, tape: QuantumScript) -> None:
+        self.tape = tape
+        moments = [each for each in tape.measurements if isinstance(each, MomentMP)]
+        numbers = [value for op in tape.operations for value in op.data]
+        numbers += [value for each in moments for value in each.observable.coefficients]
+        _check_runnable(tape, numbers)
+        self.interface = interface_of(*numbers)
+        touched = [wire for op in tape.operations for wire in op.wires]
+        touched += [wire for each in moments if each.system is None for wire in each.wires]
+        order = _canonical([*touched, *(wire for each in tape.measurements for wire in each.wires)])
+        self.requests = []
+        for each in moments:
+            chosen = set(each.system or touched or order)
+            system = tuple(wire for wire in order if wire in chosen)
+            if not system:
+                raise ValueError(f"{each!r} has no wires: the circuit is empty. Give wires=.")
+            self.requests.append(Request(each.observable, system, each.normalised, each.order))
+        self._split_ordinary([m for m in tape.measurements if not isinstance(m, MomentMP)])
+
+    def _split_ordinary(self, measurements: list[MeasurementProcess]) -> None:
+        """Give each group of measurements that one circuit can serve a tape of its own."""
+        is_pauli = [
+            isinstance(m, ExpectationMP) and bool(m.obs and m.obs.pauli_rep) for m in measurements
+        ]
+        together = [index for index, flag in enumerate(is_pauli) if flag]
+        groups = [together] * bool(together) + [[i] for i, flag in enumerate(is_pauli) if not flag]
+        self._groups: list[tuple[list[int], slice, Callable[[Any], Any]]] = []
+        tapes: list[QuantumScript] = []
+        for group in groups:
+            part = self.tape.copy(measurements=[measurements[index] for index in group])
+            parts, combine = [part], lambda results: results[0]
+            if isinstance(part.measurements[0], ExpectationMP):
+                strategy = "default" if group is together else None
+                parts, combine = qml.transforms.split_non_commuting(
+                    part, grouping_strategy=strategy
+                )
+            self._groups.append((group, slice(len(tapes), len(tapes) + len(parts)), combine))
+            tapes += parts
+        each = [int(ORDINARY_SHARE * shots) // max(1, len(tapes)) for shots in self.tape.shots]
+        if tapes and not min(each):
+            raise ValueError(
+                f"The ordinary measurements need {len(tapes)} circuits and get a quarter of the "
+                f"{min(self.tape.shots)} shots. Use qml.set_shots({8 * len(tapes)}) or more."
+            )
+        self.ordinary_tapes = [tape.copy(shots=each) for tape in tapes]
+        self.budgets = [
+            shots - n * len(tapes) for shots, n in zip(self.tape.shots, each, strict=True)
+        ]
+
+    def assemble(self, moments: Sequence[Sequence[Any]], results: Sequence[Any]) -> Any:
+        """The tape's result, from each copy's moments and from those of the ordinary tapes."""
+        is_vector = self.tape.shots.has_partitioned_shots
+        ordinary: list[dict[int, Any]] = [{} for _ in moments]
+        for group, tapes, combine in self._groups:
+            combined = combine(tuple(results[tapes]))
+            for found, values in zip(ordinary, combined if is_vector else [combined], strict=True):
+                found.update(zip(group, values if len(group) > 1 else [values], strict=True))
+        copies = []
+        for own, found in zip(moments, ordinary, strict=True):
+            sources = iter([found[index] for index in sorted(found)]), iter(own)
+            values = tuple(next(sources[isinstance(m, MomentMP)]) for m in self.tape.measurements)
+            copies.append(values if len(values) > 1 else values[0])
+        return tuple(copies) if is_vector else copies[0]
+
+
+def _canonical(wires: Iterable[Hashable]) -> Wires:
+    """Sorted if the labels allow it, and in order of first use if not."""
+    distinct: list[Any] = list(dict.fromkeys(wires))
+    with suppress(TypeError):
+        distinct = sorted(distinct)
+    return tuple(distinct)
+
+
+def _check_runnable(tape: QuantumScript, numbers: Sequence[Any]) -> None:
+    if any(map(is_abstract, numbers)):
+        raise ValueError(
+            "randomize cannot run under jax.jit or jax.vmap, which would freeze one draw of the "
+            "random settings. Use jax.grad without them, and broadcast parameters for batches."
+        )
+    if any(getattr(op, "postselect", None) is not None for op in tape.operations):
+        raise ValueError(
+            "randomize does not support postselection: the shift rules do not hold for a "
+            "renormalised state. Remove postselect= from the mid-circuit measurement."
+        )
+
+
+def each_element(
+    expand: Callable[[QuantumScript], tuple[Sequence[QuantumScript], Callable[[Any], Any]]],
+    tape: QuantumScript,
+) -> tuple[Sequence[QuantumScript], Callable[[Any], Any]]:
+    """Apply ``expand`` to each element of a broadcast tape, or to the tape itself."""
+    if tape.batch_size is None:
+        return expand(tape)
+    elements, stack = qml.transforms.broadcast_expand(tape)
+    tapes, combine = qml.transform(expand)(elements)
+    return tapes, lambda results: stack(combine(results))
