@@ -85,7 +85,11 @@ class Fingerprinter:
                 self._measured.append(value)
             return [self._measured.index(value), value.wires, value.reset, value.postselect]
         if isinstance(value, MeasurementValue):
-            return [value.measurements, value.branches]
+            # PennyLane orders the measurements by those random identifiers, so name each bit.
+            names = [self._text(measurement) for measurement in value.measurements]
+            return [
+                {frozenset(zip(names, bits, strict=True)): result for bits, result in value.items()}
+            ]
         if isinstance(value, Conditional):
             return [value.meas_val, value.base]
         if isinstance(value, MeasurementProcess):

@@ -12,7 +12,12 @@ from pennylane.tape import QuantumScript
 from pl_orm._hardware.histograms import MAX_WIRES
 from pl_orm._hardware.layout import as_graph
 from pl_orm._hardware.profile import Profile
-from pl_orm._hardware.rewriting import Expander, defer_measurements, insert_swaps
+from pl_orm._hardware.rewriting import (
+    Expander,
+    defer_measurements,
+    defer_with_spare_wires,
+    insert_swaps,
+)
 
 MAX_ENTRIES = 2**23
 """The most numbers that one job may return, or that a device may sample for one circuit."""
@@ -76,8 +81,7 @@ class Fitter:
         fitted = operations
         may_drop_shots = not _MAY_DROP_SHOTS.isdisjoint(map(type, operations))
         if may_drop_shots or self._expand or profile.fence:
-            self._check_wires(tape)
-            fitted = self._rewrite(operations, len(operations) - suffix_length)
+            fitted = self._rewrite(tape, len(operations) - suffix_length)
             may_drop_shots = may_drop_shots and not _MAY_DROP_SHOTS.isdisjoint(map(type, fitted))
         kind = "probs"
         if num_wires > profile.probs_wires or (may_drop_shots and profile.sampled_probs):
@@ -95,16 +99,23 @@ class Fitter:
             for part in split_shots(shots, fewest=profile.min_shots, most=most)
         ]
 
-    def _check_wires(self, tape: QuantumScript) -> None:
-        if self._wires and (missing := set(tape.wires) - set(self._wires)):
+    def _check_wires(self, parts: Iterable[Sequence[Any]]) -> None:
+        used = {wire for part in parts for item in part for wire in item.wires}
+        if self._wires and (missing := used - set(self._wires)):
             raise ValueError(
-                f"The circuit uses the wires {sorted(missing, key=str)}, which {self._name} lacks. "
-                f"Use its wires {list(self._wires)}, or open it with more."
+                f"The circuit needs the wires {sorted(missing, key=str)}, which {self._name} "
+                f"lacks. Use its wires {list(self._wires)}, or open it with more."
             )
 
-    def _rewrite(self, operations: Sequence[Operator], boundary: int) -> list[Operator]:
-        profile = self._profile
+    def _rewrite(self, tape: QuantumScript, boundary: int) -> list[Operator]:
+        profile, operations = self._profile, tape.operations
         parts = [operations[:boundary], defer_measurements(operations[boundary:])]
+        # Left to the device, deferral would take a fence for a use of every wire, and skip routing.
+        if (profile.fence or profile.enforces_coupling) and any(
+            isinstance(operation, MidMeasure) for part in parts for operation in part
+        ):
+            parts = defer_with_spare_wires(parts[0], parts[1], tape.measurements[0])
+        self._check_wires([*parts, tape.measurements])
         if self._expand is not None:
             parts = [self._expand(part) for part in parts]
         if self._graph is not None:

@@ -47,7 +47,21 @@ _COMPILING_TRANSFORMS = {
 }
 
 
-def _simulator(device: Any) -> Profile:
+def _default_qubit(device: Any) -> Profile:
+    if device.setup_execution_config().device_options.get("prng_key") is not None:
+        raise ValueError(
+            f"Seeded with a JAX key, {device.name} repeats the same random numbers, which would "
+            "bias the estimate. Open it with an integer seed."
+        )
+    return _SIMULATOR
+
+
+def _lightning(device: Any) -> Profile:
+    if getattr(device, "device_kwargs", {}).get("mcmc"):
+        raise ValueError(
+            "Markov-chain samples are not independent, which would bias the estimate. "
+            f"Open {device.name} with mcmc=False."
+        )
     return _SIMULATOR
 
 
@@ -57,7 +71,7 @@ def _default_mixed(device: Any) -> Profile:
             "default.mixed cannot sample with readout_prob in this version of PennyLane. Open it "
             "without, and add qml.BitFlip before the measurement with qml.add_noise."
         )
-    return _SIMULATOR
+    return _default_qubit(device)
 
 
 def _orm_mixed(device: Any) -> Profile:
@@ -318,11 +332,11 @@ def _unknown(device: Any) -> Profile:
 
 
 TABLE: dict[tuple[str, str], Callable[[Any], Profile]] = {
-    ("pennylane", "DefaultQubit"): _simulator,
+    ("pennylane", "DefaultQubit"): _default_qubit,
     ("pennylane", "DefaultMixed"): _default_mixed,
     ("pennylane", "DefaultClifford"): _default_clifford,
-    ("pennylane", "ReferenceQubit"): _simulator,
-    ("pennylane_lightning", "LightningBase"): _simulator,
+    ("pennylane", "ReferenceQubit"): lambda device: _SIMULATOR,
+    ("pennylane_lightning", "LightningBase"): _lightning,
     ("pl_orm", "MixedSimulator"): _orm_mixed,
     ("pennylane_qiskit", "QiskitDeviceLegacy"): _qiskit_aer,
     ("pennylane_qiskit", "QiskitDevice"): _qiskit_remote,

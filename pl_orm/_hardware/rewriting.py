@@ -7,10 +7,13 @@ import networkx as nx
 import numpy as np
 import pennylane as qml
 import stim
+from pennylane.measurements import MeasurementProcess
 from pennylane.operation import Operator
 from pennylane.ops import Conditional, MidMeasure
 
 Rule = Callable[[Operator], Sequence[Operator]]
+
+_BOUNDARY = "pl_orm suffix"
 
 
 class Fence(qml.Barrier):
@@ -131,6 +134,17 @@ def defer_measurements(operations: Sequence[Operator]) -> Sequence[Operator]:
     return deferred
 
 
+def defer_with_spare_wires(
+    circuit: Sequence[Operator], suffix: Sequence[Operator], measurement: MeasurementProcess
+) -> list[Sequence[Operator]]:
+    """Apply PennyLane's deferral to the two parts together, and return them apart."""
+    tape = qml.tape.QuantumScript([*circuit, qml.Snapshot(_BOUNDARY), *suffix], [measurement])
+    [tape], _ = qml.defer_measurements(tape, allow_postselect=False)
+    tags = [getattr(operation, "tag", None) for operation in tape.operations]
+    boundary = tags.index(_BOUNDARY)
+    return [tape.operations[:boundary], tape.operations[boundary + 1 :]]
+
+
 def insert_swaps(operations: Iterable[Operator], graph: nx.Graph) -> list[Operator]:
     """Bring the wires of each two-qubit gate together on ``graph``, and finally back home.
 
@@ -150,8 +164,7 @@ def insert_swaps(operations: Iterable[Operator], graph: nx.Graph) -> list[Operat
         return len(sites) == 2 and operation.name != "Barrier" and not graph.has_edge(*sites)
 
     for operation in operations:
-        at_home = isinstance(operation, MidMeasure | Conditional | Fence)
-        while pending and (at_home or apart(operation)):
+        while pending and (isinstance(operation, Fence) or apart(operation)):
             swap(*pending.pop())
         if apart(operation):
             if not nx.has_path(graph, *operation.wires):

@@ -235,6 +235,9 @@ fingerprint = circuit_fingerprint(qml.tape.make_qscript(circuit, shots=5)())
 def test_fingerprint_is_the_same_in_another_process():
     here = {}
     exec(VARIED, here)
+    for _ in range(10):  # Each time, the mid-circuit measurements get new random identifiers.
+        again = qml.tape.make_qscript(here["circuit"], shots=5)()
+        assert circuit_fingerprint(again) == here["fingerprint"]
     child = python(VARIED + "print(fingerprint)", PYTHONHASHSEED="123")
     assert child.stdout.strip() == here["fingerprint"], child.stderr
 

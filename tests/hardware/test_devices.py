@@ -122,6 +122,18 @@ def test_conditional_suffix_needs_no_spare_wire(name):
 
 
 @every_device
+def test_users_mid_circuit_measurement(name):
+    def circuit():
+        qml.X(0)
+        qml.cond(qml.measure(0, reset=True), qml.X)(1)
+        qml.X(1)
+        qml.X(1)
+
+    operations = qml.tape.make_qscript(circuit)().operations
+    assert as_dict(run(open_backend(name), [tape(operations, [0, 1], 5)], 1)[0]) == {1: 5}
+
+
+@every_device
 def test_analytic_is_claimed_only_where_exact(name):
     backend = open_backend(name)
     assert backend.analytic == (not name.startswith(("qiskit", "ionq", "default.clifford")))

@@ -226,6 +226,11 @@ def test_aer_suffix_is_compiled_to_the_noisy_gates():
     assert as_dict(run(Backend(device), [circuit], 3)[0]) == {3: 9}
 
 
+def test_missing_wire_is_refused():
+    with pytest.raises(ValueError, match=r"needs the wires \[2\]"):
+        run(Backend(qml.device("qiskit.aer", wires=2)), [uniform(5)])
+
+
 def test_unsupported_operation_in_a_later_circuit_is_refused_before_any_shot():
     device = qml.device("qiskit.remote", wires=3, backend=AerSimulator())
     with qml.Tracker(device) as tracker, pytest.raises(ValueError, match="BitFlip on wires"):

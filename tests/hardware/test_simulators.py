@@ -2,11 +2,13 @@
 
 import tracemalloc
 
+import jax
 import numpy as np
 import pennylane as qml
 import pytest
 from hardware.circuits import all_differ, as_dict, assert_follows, prefix, run, tape, uniform
 from pennylane.devices import DefaultQubit
+from pennylane.devices.capabilities import DeviceCapabilities, OperatorProperties
 
 from pl_orm._hardware import Backend
 
@@ -14,8 +16,8 @@ from pl_orm._hardware import Backend
 class Altering(qml.devices.Device):
     """An unknown device that runs what ``alter`` makes of each circuit."""
 
-    def __init__(self, alter=lambda circuit: circuit, seed=None):
-        super().__init__()
+    def __init__(self, alter=lambda circuit: circuit, seed=None, wires=None):
+        super().__init__(wires=wires)
         self.alter = alter
         self.seed = seed
         self.batches = []
@@ -130,9 +132,18 @@ def test_wrapping_transform_cannot_empty_the_callers_tape():
     assert len(circuit.operations) == 1
 
 
-def test_default_mixed_readout_prob_is_refused():
-    with pytest.raises(ValueError, match="add_noise"):
-        Backend(qml.device("default.mixed", wires=1, readout_prob=0.1))
+@pytest.mark.parametrize(
+    ("name", "options", "remedy"),
+    [
+        ("default.mixed", lambda: {"readout_prob": 0.1}, "add_noise"),
+        ("default.mixed", lambda: {"seed": jax.random.PRNGKey(1)}, "integer seed"),
+        ("default.qubit", lambda: {"seed": jax.random.PRNGKey(1)}, "integer seed"),
+        ("lightning.qubit", lambda: {"mcmc": True, "kernel_name": "Local"}, "mcmc=False"),
+    ],
+)
+def test_options_that_spoil_the_samples_are_refused(name, options, remedy):
+    with pytest.raises(ValueError, match=remedy):
+        Backend(qml.device(name, wires=1, **options()))
 
 
 def test_subclass_that_loses_shots_reports_those_that_came_back():
@@ -166,6 +177,21 @@ def test_unknown_device_gets_safe_defaults_and_jobs_of_equal_shots():
     assert shots == [[900, 900], [900], [700]]
     assert finished == [2, 1, 1]
     assert all_differ(histograms)
+
+
+@pytest.mark.parametrize("measurement", ["SampleMP", "CountsMP", "ProbabilityMP"])
+def test_unknown_device_gets_the_measurement_and_fence_that_it_declares(measurement):
+    device = Altering(
+        lambda c: c.copy(ops=[o for o in c.operations if o.name != "Barrier"]), wires=3
+    )
+    device.capabilities = DeviceCapabilities(
+        operations={name: OperatorProperties() for name in ("Hadamard", "Barrier")},
+        measurement_processes={measurement: []},
+    )
+    assert_follows(run(Backend(device), [uniform(400)], 1)[0], uniform(400))
+    [[sent]] = device.batches
+    assert type(sent.measurements[0]).__name__ == measurement
+    assert [gate.name for gate in sent.operations] == ["Hadamard"] * 2 + ["Barrier", "Hadamard"]
 
 
 def test_unknown_device_that_answers_with_probabilities_is_detected():
