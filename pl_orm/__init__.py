@@ -7,6 +7,7 @@ from pl_orm._calibration import Readout
 from pl_orm._ensembles import Ensemble
 from pl_orm._measurements import distilled_expval, nonlinear_expval, purity
 from pl_orm._observables import StabilizerProjector
+from pl_orm._planning import Plan, plan
 from pl_orm._protocols.options import BRM, ORM, Shadow
 from pl_orm._records import Estimate, Record
 from pl_orm._workflow.estimating import estimate
@@ -19,6 +20,7 @@ __all__ = [
     "ORM",
     "Ensemble",
     "Estimate",
+    "Plan",
     "PurityError",
     "PurityWarning",
     "Readout",
@@ -28,6 +30,7 @@ __all__ = [
     "distilled_expval",
     "estimate",
     "nonlinear_expval",
+    "plan",
     "purity",
     "randomize",
 ]

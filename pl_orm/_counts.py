@@ -88,7 +88,7 @@ class Counts:
 
     def project(self, positions: Sequence[int]) -> "Counts":
         """Keep some bits of each entry. Outcomes may then repeat, so this serves only to `read`."""
-        outcomes = np.zeros_like(self.outcomes)
+        outcomes: NDArray = np.zeros_like(self.outcomes)
         for position in positions:
             outcomes = outcomes << 1 | self.outcomes >> (self.num_wires - 1 - position) & 1
         return replace(self, num_wires=len(positions), outcomes=outcomes)

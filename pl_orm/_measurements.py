@@ -79,7 +79,7 @@ class MomentMP(StateMeasurement, SampleMeasurement):
 
     def __copy__(self) -> "MomentMP":
         copied = object.__new__(type(self))
-        vars(copied).update(vars(self))
+        copied.__dict__.update(vars(self))
         return copied
 
     def eigvals(self) -> NDArray[np.float64] | None:

@@ -52,8 +52,10 @@ class OrmAnalysis(Analysis):
             probe, settings = measured.batch.probe, measured.batch.settings
             block = BlockKernel(settings.block_sizes, correction=measured.correction)
             if probe is not None:
-                head = {"head_size": len(probe.head), "num_positive": probe.num_positive}
-                block = replace(block, signed=kind == "signed", **head)
+                size, signed = len(probe.head), kind == "signed"
+                block = replace(
+                    block, head_size=size, num_positive=probe.num_positive, signed=signed
+                )
             elif kind != "signed" and isinstance(settings, StabilizerSettings):
                 block = replace(block, flips=settings.flips(*word_masks(kind)))
             if self.order == 2:

@@ -86,7 +86,7 @@ class Readout:
             np.stack([1 - ones, ones], axis=1), wires=wires, num_shots=int(counts.totals.min())
         )
 
-    def _inverse(self, wires: Sequence[Hashable]) -> NDArray[np.float64]:
+    def _inverse(self, wires: Sequence[Hashable]) -> NDArray[Any]:
         return np.linalg.inv(self.matrices[[self.wires.index(wire) for wire in wires]])
 
     def _nudged(self, wires: Sequence[Hashable]) -> Iterator["Readout"]:

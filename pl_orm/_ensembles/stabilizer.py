@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
+from itertools import combinations
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,7 +35,7 @@ class StabilizerSettings(SpectralSettings):
         menu = [
             *hadamards,
             *(Gate("S", (position,)) for position in positions),
-            *(Gate("CZ", (positions[i], positions[j])) for i, j in zip(first, second, strict=True)),
+            *(Gate("CZ", pair) for pair in combinations(positions, 2)),
             *hadamards,
         ]
         cancelled = self.hadamards & ~self.graphs.any(axis=2)
@@ -73,7 +74,8 @@ class StabilizerSettings(SpectralSettings):
     def _scatter(self, table: NDArray[np.float64]) -> NDArray[np.float64]:
         index, signs = self._group
         size = table.shape[1]
-        return np.bincount(index.ravel(), (table * signs).ravel(), size**2).reshape(size, size)
+        spectrum: NDArray = np.bincount(index.ravel(), (table * signs).ravel(), size**2)
+        return spectrum.reshape(size, size)
 
     @cached_property
     def _quarter_turns(self) -> NDArray[np.uint8]:
@@ -86,7 +88,7 @@ class StabilizerSettings(SpectralSettings):
             turns[:, size : 2 * size] = (
                 turns[:, :size] + 2 * edges + self.graphs[:, wire, wire, None]
             )
-        return turns & 3
+        return turns & np.uint8(3)
 
     def probabilities(self, vector: NDArray[np.complex128]) -> NDArray[np.float64]:
         patterns, pattern_of = np.unique(self.hadamards, axis=0, return_inverse=True)

@@ -192,20 +192,19 @@ class BlockKernel(Kernel):
         head_mask = (1 << self.head_size) - 1 << self._tail_size
         limit = np.uint64(self.num_positive << self._tail_size)
 
+        def marginals(points: Outcomes, outcomes: Outcomes, weights: Values, kept: int) -> Values:
+            masks = [(scale, np.uint64(mask | kept)) for scale, mask in terms]
+            return np.sum(
+                [s * _lookup(points & m, outcomes & m, weights) for s, m in masks], axis=0
+            )
+
         def sums(points: Outcomes, outcomes: Outcomes, weights: Values) -> Values:
-            head = self._head(points)
-            same_head = sum(
-                scale * _lookup(points & mask | points & head_mask,
-                                outcomes & mask | outcomes & head_mask, weights)
-                for scale, mask in terms
-            )  # fmt: skip
+            head, same_head = self._head(points), marginals(points, outcomes, weights, head_mask)
             if self.head_size <= 1:
                 return self._signs[head] * same_head
-            labels = [(values >= limit).astype(np.uint64) << 63 for values in (points, outcomes)]
-            same_space = sum(
-                scale * _lookup(points & mask | labels[0], outcomes & mask | labels[1], weights)
-                for scale, mask in terms
-            )
+            # The unused top bit labels the eigenspace.
+            points, outcomes = (v | (v >= limit) * np.uint64(1 << 63) for v in (points, outcomes))
+            same_space = marginals(points, outcomes, weights, 1 << 63)
             return self._signs[head] * ((self._dimensions[head] + 1) * same_head - same_space)
 
         return self._by_setting(data, weights, sums)

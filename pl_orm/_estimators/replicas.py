@@ -115,10 +115,11 @@ class ReplicatedForm:
         if shadow.settings.population:
             table = self._diagonals(shadow.replicas) / len(shadow.data)
         else:
-            table = sum(
-                self._diagonals(np.delete(shadow.replicas, index, axis=0)) * shares[:, None]
-                for index, shares in enumerate(shadow.shares / shadow.count)
-            )
+            table = np.zeros((len(shadow.data), 1 << shadow.data.num_wires))
+            for index, shares in enumerate(shadow.shares / shadow.count):
+                table += (
+                    self._diagonals(np.delete(shadow.replicas, index, axis=0)) * shares[:, None]
+                )
         table = shadow.snapshots.transposed(table)
         return lambda query: query.read(table)
 

@@ -91,6 +91,6 @@ def across_settings(
             scale = np.where(rank // quarter == part, count / quarter, 0.0)
             scores = scores_of(data.frequencies * scale[data.setting])
             means.append(data.mean(scores)[rank >= 2 * quarter])
-        first += count * np.cov(*means)[0, 1]
+        first += count * np.cov(np.array(means))[0, 1]
         second += quarter * np.var(means[0] - means[1], ddof=1) / 4
     return first / deals, float(second) / deals

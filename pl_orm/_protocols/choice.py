@@ -74,7 +74,7 @@ def cost(layout: Layout) -> float:
         np.linalg.norm(request.observable.weights[request.normalised :]) or 1.0
         for request in layout.requests
     ]
-    return float(np.sqrt(np.mean((layout.errors(layout.guesses) / scales) ** 2)))
+    return float(np.sqrt(np.mean((layout.errors(layout.guesses) / np.array(scales)) ** 2)))
 
 
 def choose(
@@ -97,7 +97,8 @@ def choose(
     if len(candidates) == 1:
         return candidates[0], limits
     limits = replace(limits, complete_circuits=_CHOSEN_COMPLETE_CIRCUITS)
-    ranked, refusals = [], []
+    ranked: list[tuple[float, int, Protocol]] = []
+    refusals = []
     for candidate in candidates:
         try:
             layout = lay_out(candidate, requests, shots, limits, known, np.random.default_rng(0))

@@ -73,7 +73,7 @@ class Subspace:
     def probe(self, system: Wires, *, whole: bool) -> Probe:
         """The probe on the matrix's wires or, with ``whole``, on the entire system."""
         head = [system.index(wire) for wire in self.matrix.wires]
-        basis = self.matrix.spectrum[1][:, np.argsort(~self.signs, kind="stable")]
+        basis: NDArray = self.matrix.spectrum[1][:, np.argsort(~self.signs, kind="stable")]
         idle = [position for position in range(len(system)) if whole and position not in head]
         if idle:
             basis = np.kron(basis, np.eye(1 << len(idle)))

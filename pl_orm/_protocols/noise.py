@@ -54,7 +54,7 @@ def prior(request: Request, known: Mapping[Key, float]) -> Guess:
             distilled[index] = np.clip(known[component.key], -0.97, 0.97)
     distilled = np.append(1.0, distilled)
     weights = centred_weights(request, distilled)
-    squares = weights[1:] ** 2 @ observable.normalised_traces[1][1:] ** 0.25
+    squares = float(weights[1:] ** 2 @ observable.normalised_traces[1][1:] ** 0.25)
     return Guess(
         purity=0.8,
         stabilizerness=0.85 ** len(request.system),
@@ -113,7 +113,7 @@ class Geometry:
         )
 
 
-def within_variance(noise: Values, counts: Values, shots: Values, populations: Values) -> Values:
+def within_variance(noise: Values, counts: NDArray, shots: NDArray, populations: Values) -> Values:
     """a (1/N − 1/D) + b/S + c N/S², for S shots in N settings out of D."""
     a, b, c = noise
     return (

@@ -61,10 +61,12 @@ def pick(
     if importance and len(listed) > 1:
         draws, chances = min(slots, _MAX_DRAWS), weights**2 / (weights @ weights)
         drawn = rng.choice(len(listed), draws, p=chances)
-        return picks + [Pick(*listed[i], 1 / (draws * chances[i]), 0.0, 0) for i in drawn]
+        return picks + [
+            Pick(listed[i][0], listed[i][1], 1 / (draws * chances[i]), 0.0, 0) for i in drawn
+        ]
     chances = inclusion_chances(weights, slots)
     return picks + [
-        Pick(*listed[i], 1 / chances[i], chances[i], 0 if chances[i] < 1 else -1)
+        Pick(listed[i][0], listed[i][1], 1 / chances[i], chances[i], 0 if chances[i] < 1 else -1)
         for i in systematic_sample(chances, rng)
     ]
 

@@ -296,7 +296,9 @@ class Experiment:
             ideal = (
                 np.abs(run_gates(gates, gate_noise.known_state(len(system)), batch.positions)) ** 2
             )
-            correction = Correction(readout and readout._inverse(self.circuits[index].wires))
+            correction = Correction(
+                readout._inverse(self.circuits[index].wires) if readout else None
+            )
             signals.append(
                 gate_noise.signal(
                     ideal, Counts.from_histograms([histogram], len(system)), correction

@@ -76,6 +76,8 @@ class Shifter:
 
     def _unwrap_one(self, op: Operator) -> tuple[list[Operator], list[Shift]]:
         trainable = [index for index, value in enumerate(op.data) if self.is_trainable(value)]
+        if isinstance(op, qml.operation.Channel):
+            trainable = [index for index in trainable if is_traced(op.data[index])]
         values = [to_numpy(value)[()] for value in op.data]
         if not all(np.isfinite(value).all() for value in values if value.dtype.kind in "fc"):
             raise ValueError(

@@ -11,3 +11,9 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    # Naming this class in pyproject.toml would import PennyLane before the settings above.
+    deprecations = "error::pennylane.exceptions.PennyLaneDeprecationWarning"
+    config.addinivalue_line("filterwarnings", deprecations)
