@@ -1,0 +1,225 @@
+"""``pl-orm vqe``: its flags, and the run."""
+
+import argparse
+import math
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import pl_orm
+from pl_orm._cli import vqe_ansatz, vqe_device, vqe_problem, vqe_report
+
+_PLOT_FORMATS = ".png", ".pdf", ".svg"
+_PROTOCOLS: dict[str, Callable[[], Any]] = {
+    "auto": lambda: "auto",
+    "shadow": pl_orm.Shadow,
+    "orm": lambda: pl_orm.ORM(allocation="adaptive"),
+    "brm": pl_orm.BRM,
+}
+
+
+def add_parser(subparsers: Any) -> argparse.ArgumentParser:
+    """Declare the subcommand."""
+    summary = "find a ground energy with a noisy, virtually distilled VQE"
+    parser = subparsers.add_parser(
+        "vqe",
+        help=summary,
+        description=f"F{summary[1:]}. The default problem is H2 (STO-3G, 1.4 bohr).",
+    )
+
+    problem = parser.add_argument_group("problem")
+    source = problem.add_mutually_exclusive_group()
+    source.add_argument(
+        "--molecule",
+        metavar="FILE.xyz",
+        help=f"a geometry in angstrom, of at most {vqe_problem.MAX_MOLECULE_QUBITS} qubits in "
+        "STO-3G",
+    )
+    source.add_argument(
+        "--hamiltonian",
+        metavar="FILE",
+        help=f"a Pauli sum on at most {vqe_problem.MAX_QUBITS} qubits, as text, CSV or JSON; the "
+        "leftmost letter of a word is qubit 0",
+    )
+    problem.add_argument("--charge", type=int, help="the charge of --molecule (default: 0)")
+    problem.add_argument(
+        "--ansatz",
+        choices=("excitations", "hardware-efficient"),
+        help="default: excitations from Hartree-Fock for a molecule, else hardware-efficient",
+    )
+    problem.add_argument(
+        "--layers",
+        type=_whole(0, vqe_ansatz.MAX_LAYERS),
+        metavar="N",
+        help="CNOT ladders of the hardware-efficient ansatz (default: 2)",
+    )
+
+    device = parser.add_argument_group("device")
+    device.add_argument(
+        "--device",
+        default="orm.mixed",
+        metavar="NAME",
+        help="a PennyLane device (default: orm.mixed)",
+    )
+    device.add_argument(
+        "--noise",
+        type=_noise,
+        default=0.002,
+        metavar="P",
+        help="depolarizing noise on both wires after each CNOT of the ansatz (default: 0.002)",
+    )
+    device.add_argument(
+        "--readout", choices=("calibrate",), help="spend a tenth of the shots on readout errors"
+    )
+
+    loop = parser.add_argument_group("estimation")
+    loop.add_argument("--protocol", choices=_PROTOCOLS, default="auto", help="default: auto")
+    loop.add_argument(
+        "--order", type=int, choices=(2, 3), default=2, help="the power of the state (default: 2)"
+    )
+    loop.add_argument(
+        "--shots",
+        type=_whole(1, 10**12),
+        metavar="N",
+        help="shots of the final evaluation; those of the steps rise towards it (default: 1e6, or "
+        "1e7 past 4 qubits)",
+    )
+    loop.add_argument(
+        "--steps",
+        type=_whole(0, 10**9),
+        metavar="N",
+        help="default: 6 for one excitation, 10 for several, 150 for hardware-efficient",
+    )
+    loop.add_argument(
+        "--budget", type=_whole(1, 10**18), metavar="N", help="the most shots of the whole run"
+    )
+    loop.add_argument(
+        "--seed", type=_whole(0, math.inf), metavar="N", help="fixes the whole output"
+    )
+
+    output = parser.add_argument_group("output")
+    output.add_argument("--checkpoint", metavar="FOLDER", help="save the run there, or resume it")
+    output.add_argument("--plot", metavar="FILE.png", help="draw the run; .pdf and .svg work too")
+    output.add_argument(
+        "--json", action="store_true", help="print one JSON object and nothing else"
+    )
+    return parser
+
+
+def run(options: argparse.Namespace) -> int:
+    """Run the subcommand, with warnings as single lines on standard error."""
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(
+            f"pl-orm: warning: {message}", file=sys.stderr
+        )
+        _run(options)
+    return 0
+
+
+def _run(options: argparse.Namespace) -> None:
+    _check_flags(options)
+    plot = None if options.plot is None else _writable_plot(options.plot)
+    if options.hamiltonian is not None:
+        system = vqe_problem.from_pauli_file(options.hamiltonian)
+    else:
+        system = vqe_problem.from_molecule(options.molecule, options.charge or 0)
+    start_seed, device_seed, loop_seed = np.random.SeedSequence(options.seed).generate_state(3)
+    if _is_layered(options):
+        layers = 2 if options.layers is None else options.layers
+        ansatz = vqe_ansatz.hardware_efficient(system, layers, int(start_seed))
+    else:
+        ansatz = vqe_ansatz.excitations(system)
+    seed = None if options.seed is None else int(device_seed)
+    device = vqe_device.open_device(options.device, ansatz, options.noise, seed)
+
+    result = pl_orm.vqe(  # type: ignore[operator]
+        ansatz.hamiltonian,
+        ansatz.circuit(options.noise),
+        ansatz.start,
+        device,
+        optimizer=ansatz.optimizer,
+        patience=ansatz.patience,
+        steps=ansatz.steps if options.steps is None else options.steps,
+        shots=options.shots or (10**6 if ansatz.num_qubits <= 4 else 10**7),
+        budget=options.budget,
+        protocol=_PROTOCOLS[options.protocol](),
+        order=options.order,
+        readout=options.readout,
+        checkpoint=options.checkpoint,
+        seed=int(loop_seed),
+    )
+    report = vqe_report.summary(options, system, ansatz, result)
+    print(vqe_report.as_json(report) if options.json else vqe_report.as_text(report), flush=True)
+    if plot is not None:
+        result.plot(plot, exact=system.exact, unit=system.unit)
+
+
+def _is_layered(options: argparse.Namespace) -> bool:
+    return options.hamiltonian is not None or options.ansatz == "hardware-efficient"
+
+
+def _check_flags(options: argparse.Namespace) -> None:
+    if options.charge is not None and options.molecule is None:
+        raise ValueError("--charge applies to a geometry. Give --molecule FILE.xyz with it.")
+    if options.hamiltonian is not None and options.ansatz == "excitations":
+        raise ValueError(
+            "A Pauli sum has no Hartree-Fock state to excite. Use --ansatz hardware-efficient, or "
+            "give --molecule."
+        )
+    if options.layers is not None and not _is_layered(options):
+        raise ValueError("--layers applies only with --ansatz hardware-efficient. Add that flag.")
+    if options.order == 3 and options.protocol in ("orm", "brm"):
+        raise ValueError("Only Shadow measures --order 3. Use --protocol shadow or auto.")
+    if options.checkpoint == "":
+        raise ValueError("--checkpoint is empty. Give the path of a folder.")
+
+
+def _writable_plot(text: str) -> Path:
+    """Check the path by opening it, and leave it as it was."""
+    path = Path(text).expanduser()
+    if path.suffix.lower() not in _PLOT_FORMATS:
+        raise ValueError(f"--plot {text} must end in one of {', '.join(_PLOT_FORMATS)}.")
+    is_new = not os.path.lexists(path)
+    try:
+        path.open("ab").close()
+    except OSError as error:
+        raise ValueError(
+            f"Cannot write --plot {text}: {error.strerror}. Give a file in a folder that exists "
+            "and is writable."
+        ) from error
+    if is_new:
+        path.unlink()
+    return path
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
+def _whole(lowest: int, highest: float) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        value = int(text) if text.isdecimal() else _number(text)
+        if not (lowest <= value <= highest and value % 1 == 0):
+            limit = "up" if highest == math.inf else f"to {highest:g}"
+            raise argparse.ArgumentTypeError(
+                f"{text!r} is not a whole number from {lowest} {limit}"
+            )
+        return int(value)
+
+    return parse
+
+
+def _noise(text: str) -> float:
+    if not 0 <= _number(text) <= 0.75:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} is not a probability from 0 to 0.75, which depolarizes fully"
+        )
+    return float(text)

@@ -1,0 +1,50 @@
+"""Opening the device of ``pl-orm vqe``, and checking that it can run the ansatz."""
+
+import inspect
+import warnings
+from typing import Any
+
+import pennylane as qml
+from pennylane.exceptions import DeviceError
+
+from pl_orm._cli.vqe_ansatz import Ansatz
+
+
+def open_device(name: str, ansatz: Ansatz, noise: float, seed: int | None) -> Any:
+    """The device ``name`` with the ansatz's wires. No circuit runs."""
+    if name not in qml.plugin_devices:
+        raise ValueError(
+            f"Unknown device {name!r}. Install its plugin, or use one of "
+            f"{', '.join(sorted(qml.plugin_devices))}."
+        )
+    if name == "default.clifford":
+        raise ValueError(f"{name} cannot run the ansatz's rotations. Use --device orm.mixed.")
+    try:
+        takes_seed = "seed" in inspect.signature(qml.plugin_devices[name].load()).parameters
+        seeding = {"seed": seed} if takes_seed and seed is not None else {}
+        device = qml.device(name, wires=ansatz.num_qubits, **seeding)
+    except Exception as error:  # Plugins raise anything when an account or an option is missing.
+        raise ValueError(
+            f"Cannot open {name} from its name alone ({error}). Open it in Python with the options "
+            "that it needs, and pass it to pl_orm.vqe."
+        ) from error
+    if refusal := _refusal(device, ansatz, 0):
+        raise ValueError(f"{name} cannot run the ansatz ({refusal}). Use --device orm.mixed.")
+    if _refusal(device, ansatz, noise):
+        raise ValueError(
+            f"{name} cannot run the noise channels of --noise {noise:g}. Add --noise 0 to run with "
+            "the device's own noise only, or use --device orm.mixed."
+        )
+    if seed is not None and not takes_seed:
+        warnings.warn(f"{name} takes no seed, so --seed does not fix its shots.", stacklevel=2)
+    return device
+
+
+def _refusal(device: Any, ansatz: Ansatz, noise: float) -> Exception | None:
+    gates = qml.tape.make_qscript(ansatz.circuit(noise))(ansatz.start).operations
+    tape = qml.tape.QuantumScript(gates, [qml.probs(wires=device.wires)], shots=100)
+    try:
+        device.preprocess_transforms()([tape])
+    except (DeviceError, qml.operation.DecompositionUndefinedError) as error:
+        return error
+    return None

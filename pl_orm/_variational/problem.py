@@ -1,0 +1,136 @@
+"""A Hamiltonian, an ansatz and a device, as QNodes."""
+
+import hashlib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Number
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.operation import Operator
+
+import pl_orm
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What is minimised. The fields are arguments of `vqe`."""
+
+    hamiltonian: Operator
+    ansatz: Callable[[Any], object]
+    device: Any
+    order: int
+    noise_model: qml.NoiseModel | None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.ansatz, qml.QNode) or not callable(self.ansatz):
+            raise TypeError(
+                "ansatz must be a plain function that takes the parameters and applies gates, "
+                f"not a {type(self.ansatz).__name__}."
+            )
+        if not isinstance(self.device, qml.devices.Device | qml.devices.LegacyDevice):
+            raise TypeError(
+                f"device must be a PennyLane device, not {self.device!r}. Open one with "
+                "qml.device('orm.mixed'), for example."
+            )
+        if not isinstance(self.noise_model, qml.NoiseModel | None):
+            raise TypeError(
+                f"noise_model must be a qml.NoiseModel, not a {type(self.noise_model).__name__}."
+            )
+        with qml.QueuingManager.stop_recording():
+            self._measure()
+
+    def distilled(self, shots: int | None, options: Mapping[str, Any]) -> qml.QNode:
+        """The distilled energy, randomized with ``options``."""
+        qnode = qml.set_shots(self._qnode(self._measure), shots)
+        return self._noisy(pl_orm.randomize(qnode, **options))
+
+    def exact_unmitigated(self) -> qml.QNode:
+        """The ordinary energy with no shots."""
+        return self._noisy(qml.set_shots(self._qnode(lambda: qml.expval(self.hamiltonian)), None))
+
+    def gates(self, params: Any) -> list[Operator]:
+        """What the ansatz applies."""
+        tape = qml.tape.make_qscript(self.ansatz)(params)
+        if tape.measurements or tape.batch_size is not None:
+            raise ValueError(
+                "The ansatz must prepare one state: no measurement, and no array as the angle of a "
+                "single gate. Remove its measurements, or index the parameters as params[0]."
+            )
+        return tape.operations
+
+    def identity(self, params: Any) -> dict[str, str]:
+        """For each part of the problem, a text that is the same in every process."""
+        gates = self.gates(params)
+        terms: Any = self.hamiltonian
+        if (sentence := self.hamiltonian.pauli_rep) is not None:
+            terms = sorted(
+                (sorted(map(_text, word.items())), _text(weight))
+                for word, weight in sentence.items()
+                if abs(weight) > 1e-9
+            )
+        noise = None
+        if self.noise_model is not None:
+            wires = qml.wires.Wires.all_wires([self.hamiltonian.wires, *(g.wires for g in gates)])
+            probes = [qml.Hadamard(wires[0]), *[qml.CZ(wires[:2]) for _ in wires[1:2]]]
+            tape = qml.tape.QuantumScript([*gates, *probes], [qml.probs(wires=wires)])
+            noise = [each.operations for each in qml.add_noise(tape, self.noise_model)[0]]
+        parts = {"Hamiltonian": terms, "ansatz": gates, "noise model": noise}
+        return {
+            **{name: digest(part) for name, part in parts.items()},
+            "device": self.device.name,
+            "order": str(self.order),
+        }
+
+    def _measure(self) -> Any:
+        return pl_orm.distilled_expval(self.hamiltonian, order=self.order)
+
+    def _qnode(self, measure: Callable[[], Any]) -> qml.QNode:
+        def circuit(params: Any) -> Any:
+            self.ansatz(params)
+            return measure()
+
+        return qml.QNode(circuit, self.device, interface="torch")
+
+    def _noisy(self, qnode: qml.QNode) -> qml.QNode:
+        return qnode if self.noise_model is None else qml.add_noise(qnode, self.noise_model)
+
+
+def digest(value: Any) -> str:
+    """A hash of operators and numbers, to nine decimals, in nested containers."""
+    return hashlib.sha256(_text(value).encode()).hexdigest()
+
+
+def _text(value: Any) -> str:
+    if isinstance(value, Operator):
+        return _text([value.name, value.wires.tolist(), value.data, value.hyperparameters])
+    if isinstance(value, Mapping):
+        return _text(sorted(map(_text, value.items())))
+    if isinstance(value, list | tuple | qml.wires.Wires):
+        return f"({','.join(map(_text, value))})"
+    if value is None or isinstance(value, str):
+        return str(value)
+    if hasattr(value, "tocoo"):
+        return _text([value.tocoo().coords, value.tocoo().data])
+    if isinstance(value, Number) or hasattr(value, "__array__"):
+        array = np.asarray(qml.math.unwrap([value])[0], dtype=complex).round(9) + 0  # never -0.0
+        return hashlib.sha256(array.astype("<c16").tobytes()).hexdigest()
+    # Any other text could hold a memory address or a random identifier.
+    return type(value).__name__
+
+
+def as_parameters(params: Any) -> Any:
+    """A copy of ``params`` in double precision, as a tensor that requires a gradient."""
+    import torch
+
+    try:
+        array = np.array(params.tolist() if torch.is_tensor(params) else params)
+    except (TypeError, ValueError, RuntimeError):
+        array = np.empty(0)
+    if array.dtype.kind not in "iuf" or not array.size or not np.isfinite(array).all():
+        raise ValueError(
+            "params must be one array or tensor of finite real numbers, of any shape. Join "
+            "several into one, and split it in the ansatz."
+        )
+    return torch.tensor(array, dtype=torch.float64, requires_grad=True)

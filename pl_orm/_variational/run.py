@@ -1,0 +1,204 @@
+"""One run of the loop: its start or resumption, its steps and its end."""
+
+import copy
+import inspect
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+import torch
+from numpy.typing import NDArray
+from tqdm import tqdm
+
+import pl_orm
+from pl_orm._variational import optimizers
+from pl_orm._variational.meter import Meter, OutOfBudget, Reading
+from pl_orm._variational.problem import Problem
+from pl_orm._variational.result import Step, VQEResult
+from pl_orm._variational.schedule import Schedule
+from pl_orm._variational.spsa import SPSA
+from pl_orm._variational.state import Folder, State
+
+
+class Run:
+    """Making one checks everything, and spends and writes nothing."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        params: Any,
+        optimizer: Any,
+        schedule: Schedule,
+        entropy: list[int],
+        folder: Folder | None,
+        options: Mapping[str, Any],
+    ) -> None:
+        self.problem, self.schedule, self.folder = problem, schedule, folder
+        self.optimizer, self.params = optimizers.bind(optimizer, params, entropy[0])
+        self.needs_gradient = not isinstance(self.optimizer, SPSA)
+        self._check_ansatz()
+        self.state = folder and folder.load(self._identify, tuple(self.params.shape))
+        if self.state is None:
+            start = self._position()
+            self.state = State(
+                entropy=entropy,
+                start=start,
+                identity=self._identify(start) if folder else {},
+                params=start,
+                optimizer=copy.deepcopy(self.optimizer.state_dict()),
+            )
+        self.meter = Meter(problem, self.params, schedule, self.state, folder, options)
+        self.meter.cost(schedule.reserve)
+        self.first_shots = self._first_shots() if schedule.steps and schedule.shots else 0
+
+    def _check_ansatz(self) -> None:
+        with torch.enable_grad():
+            numbers = [value for gate in self.problem.gates(self.params) for value in gate.data]
+        is_used = any(torch.is_tensor(each) and qml.math.requires_grad(each) for each in numbers)
+        if self.schedule.steps and self.needs_gradient and not is_used:
+            raise ValueError(
+                "No gate of the ansatz depends on params through torch, so there is no gradient. "
+                "Use the ansatz's argument, without float(), .item() or NumPy functions."
+            )
+
+    def _identify(self, start: NDArray[np.float64]) -> dict[str, str]:
+        return {
+            **self.problem.identity(self.params.new_tensor(start)),
+            "optimiser or learning rate": optimizers.describe(self.optimizer),
+            "choice of exact mode": str(self.schedule.shots is None),
+        }
+
+    def _step_cost(self, shots: int) -> int:
+        """The least that a step spends."""
+        cost = self.meter.cost(shots)
+        return cost.value + (cost.gradient if self.needs_gradient else cost.value)
+
+    def _first_shots(self) -> int:
+        schedule = self.schedule
+        shots = schedule.first_shots(max(1, self._step_cost(schedule.ceiling) / schedule.ceiling))
+        while True:
+            try:
+                cost = self._step_cost(shots)
+                break
+            except ValueError:  # Too few for the protocol or a calibration.
+                if schedule.initial_shots or shots == schedule.ceiling:
+                    raise
+                shots = schedule.raised(shots)
+        budget = schedule.budget
+        if budget is not None and not self.state.history and cost + schedule.reserve > budget:
+            raise ValueError(
+                f"The budget of {budget:,} shots does not cover one step, which costs {cost:,}, "
+                f"and the final evaluation's {schedule.reserve:,}. Raise the budget, or use fewer "
+                "parameters or SPSA."
+            )
+        return shots
+
+    def _position(self) -> NDArray[np.float64]:
+        return np.array(self.params.tolist(), dtype=float)
+
+    def _restore(self) -> None:
+        """Put the parameters and the optimiser where the last finished step left them."""
+        with torch.no_grad():
+            self.params.copy_(self.params.new_tensor(self.state.params))
+        self.optimizer.load_state_dict(copy.deepcopy(self.state.optimizer))
+
+    def finish(
+        self, callbacks: Sequence[Callable[[Step], object]], progress: bool | None
+    ) -> VQEResult:
+        """Take the remaining steps, and measure the result."""
+        state = self.state
+        self._restore()
+        try:
+            with tqdm(
+                desc="pl_orm vqe",
+                total=self.schedule.steps,
+                initial=min(len(state.history), self.schedule.steps),
+                unit="step",
+                leave=False,
+                disable=None if progress is None else not progress,
+            ) as bar:
+                reason = self._descend(callbacks, bar)
+            final = self.meter.final()
+        except pl_orm.PurityError as error:
+            vars(error).update(params=self.params.detach().clone(), history=tuple(state.history))
+            raise
+        return VQEResult(
+            params=self.params.detach().clone(),
+            energy=final.distilled,
+            unmitigated=final.unmitigated,
+            history=tuple(state.history),
+            total_shots=state.total_shots,
+            stop_reason=reason,
+        )
+
+    def _descend(self, callbacks: Sequence[Callable[[Step], object]], bar: tqdm) -> str:
+        state = self.state
+        while not (reason := self.schedule.stop_reason(state.history)):
+            try:
+                step = self._step()
+            except BaseException as error:
+                self._restore()
+                if isinstance(error, OutOfBudget):
+                    return "budget"
+                raise
+            state.history.append(step)
+            state.charges.clear()
+            try:
+                answers = [callback(step) for callback in callbacks]
+            finally:  # After the callbacks, which may have changed the learning rate.
+                self._commit()
+            bar.set_postfix_str(
+                f"energy {step.energy:.5f} ± {step.stderr:.5f}, {step.total_shots:,} shots", False
+            )
+            bar.update()
+            if any(isinstance(each, bool | np.bool_) and each for each in answers):
+                return "callback"
+        return reason
+
+    def _commit(self) -> None:
+        self.state.params = self._position()
+        self.state.optimizer = copy.deepcopy(self.optimizer.state_dict())
+        if self.folder is not None:
+            self.folder.save(self.state)
+            self.folder.drop_jobs()
+
+    def _step(self) -> Step:
+        state, meter = self.state, self.meter
+        shots = self.schedule.next_shots(state.history) if state.history else self.first_shots
+        meter.begin_step(shots, evaluations=1 if self.needs_gradient else 2)
+        readings = [meter.measure(gradient=True)] if self.needs_gradient else []
+        # Optimisers call a closure once, many times or never. The first call is paid for already.
+        unused = readings.copy()
+
+        def closure() -> torch.Tensor:
+            if not (unused and np.array_equal(self._position(), state.params)):
+                readings.append(meter.measure(gradient=torch.is_grad_enabled()))
+            unused.clear()
+            return readings[-1].distilled.tensor.detach()
+
+        takes_closure = bool(inspect.signature(self.optimizer.step).parameters)
+        self.optimizer.step(*[closure] * takes_closure)
+        if not torch.isfinite(self.params).all():
+            raise ValueError(
+                f"{type(self.optimizer).__name__} made a parameter NaN or infinite in step "
+                f"{len(state.history)}. Lower its learning rate, or use more shots."
+            )
+        return Step(
+            index=len(state.history),
+            shots=meter.shots,
+            total_shots=state.total_shots,
+            params=state.params,
+            **_energies(readings[:1] if self.needs_gradient else readings),
+        )
+
+
+def _energies(readings: Sequence[Reading]) -> dict[str, float]:
+    """The means of independent readings, with their errors."""
+    fields = {}
+    names = ("energy", "stderr"), ("unmitigated", "unmitigated_stderr")
+    for (value, stderr), estimates in zip(names, zip(*readings, strict=True), strict=True):
+        fields[value] = float(np.mean([each.value for each in estimates]))
+        fields[stderr] = math.hypot(*(each.stderr for each in estimates)) / len(estimates)
+    return fields
