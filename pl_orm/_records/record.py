@@ -1,12 +1,13 @@
 """The settings and outcomes of one evaluation."""
 
 import math
-from collections.abc import Hashable
-from typing import Any
+import os
+from collections.abc import Hashable, Mapping
+from typing import Any, Literal
 
 import numpy as np
 import pennylane as qml
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from pennylane.operation import Operator
 
 from pl_orm._analysis.base import Unavailable
@@ -18,24 +19,125 @@ from pl_orm._observables import Observable
 from pl_orm._protocols.design import Request
 from pl_orm._protocols.global_layout import check_shadow_size
 from pl_orm._protocols.options import Protocol
+from pl_orm._records import importing, stored_records
 from pl_orm._records.estimate import Estimate
+from pl_orm._records.imported_rows import ImportedRows
 
 
 class Record:
     """The settings and outcomes of one evaluation, which can be analysed again.
 
-    Get one from ``estimate(qnode)(*args).record``. Its methods take the arguments of the
-    measurements of the same names, where ``wires`` defaults to all measured wires. ``protocol``
-    picks another estimator than the one that the data were taken for; only its type and its
-    ``reference`` matter. What the settings cannot give without bias is refused.
+    Get one from ``estimate(qnode)(*args).record``, from `load`, or from one of the ``from_``
+    methods. The estimators take the arguments of the measurements of the same names, where
+    ``wires`` defaults to all measured wires. ``protocol`` picks another estimator than the one that
+    the data were taken for; only its type and its ``reference`` matter. What the settings cannot
+    give without bias is refused.
     """
 
-    def __init__(self, data: Data, *, num_shots: int, num_circuits: int) -> None:
+    def __init__(
+        self, data: Data, *, num_shots: int, num_circuits: int, _imported: bool = False
+    ) -> None:
         self._data = data
+        self._rows = ImportedRows(data) if _imported else None
         self.num_shots = num_shots
         """The shots that came back, those of calibrations included."""
         self.num_circuits = num_circuits
         """The distinct circuits that ran."""
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the record as an ``.npz`` file to exactly ``path``.
+
+        If the process dies, ``path`` holds either its old content or all of the new.
+        """
+        imported = self._rows is not None
+        contents = stored_records.Contents(self._data, self.num_shots, self.num_circuits, imported)
+        stored_records.save(contents, path)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Record":
+        """Read a file of `save`. A damaged, foreign, oversized or newer one is a `ValueError`."""
+        data, num_shots, num_circuits, imported = stored_records.load(path)
+        return cls(data, num_shots=num_shots, num_circuits=num_circuits, _imported=imported)
+
+    @classmethod
+    def from_local_unitaries(
+        cls, unitaries: ArrayLike, bits: ArrayLike, *, wires: Any = None, readout: Any = None
+    ) -> "Record":
+        """Import shots that were taken after a random rotation of each wire.
+
+        ``protocol=Shadow()``, the default, pairs shots of different settings, and ``ORM()`` pairs
+        them within a setting, which gives purities only. The rotations must be independent draws
+        from a 2-design, such as Haar-random ones or Pauli bases, or all the 3ⁿ Pauli bases.
+
+        Args:
+            unitaries: Shape ``(settings, wires, 2, 2)``. Each acts as U ρ U† before Z is measured.
+            bits: Shape ``(settings, shots, wires)``, where 0 means Z = +1 and 1 means Z = −1.
+            wires: The label of each column; ``range(wires)`` by default.
+            readout: Readout errors to undo: a `Readout` or confusion matrices, as in `randomize`.
+
+        >>> to_x, to_y = np.array([[1, 1], [1, -1]]), np.array([[1, -1j], [1, 1j]])
+        >>> unitaries = [[to_x / np.sqrt(2)], [to_y / np.sqrt(2)], [np.eye(2)]]
+        >>> bits = [[[0], [1]] * 500, [[0], [1]] * 500, [[0]] * 900 + [[1]] * 100]
+        >>> print(f"{Record.from_local_unitaries(unitaries, bits).purity().value:.2f}")
+        0.82
+        """
+        data = importing.local_unitaries(unitaries, bits, wires, readout)
+        counts = data.counts[0][0]
+        shots = int(counts.totals.sum())
+        record = cls(data, num_shots=shots, num_circuits=len(counts), _imported=True)
+        assert record._rows is not None
+        record._rows.check_usable()
+        return record
+
+    @classmethod
+    def from_classical_shadow(
+        cls, shadow: Any, *, wires: Any = None, readout: Any = None
+    ) -> "Record":
+        """Import the result of ``qml.classical_shadow``.
+
+        Args:
+            shadow: A pair ``(bits, recipes)``, the two stacked, or a ``qml.ClassicalShadow``.
+            wires: The label of each column. By default a ``ClassicalShadow``'s ``wire_map``, or
+                ``range(wires)``.
+            readout: As in `from_local_unitaries`.
+        """
+        if wires is None and isinstance(shadow, qml.ClassicalShadow):
+            wires = shadow.wire_map
+        unitaries, bits = importing.classical_shadow(shadow)
+        return cls.from_local_unitaries(unitaries, bits, wires=wires, readout=readout)
+
+    @classmethod
+    def from_randommeas(
+        cls, path: str | os.PathLike[str], *, wires: Any = None, readout: Any = None
+    ) -> "Record":
+        """Import an ``.npz`` file of RandomMeas.jl's ``export_MeasurementGroup``.
+
+        As in that package, the outcome 1 means Z = +1, and 2 or 0 means Z = −1. Site 1 is wire 0
+        unless ``wires`` gives other labels. ``readout`` is as in `from_local_unitaries`.
+        """
+        unitaries, bits = importing.randommeas(path)
+        return cls.from_local_unitaries(unitaries, bits, wires=wires, readout=readout)
+
+    @classmethod
+    def from_counts(
+        cls,
+        folder: str | os.PathLike[str],
+        counts: Mapping[str, Mapping[str, int]],
+        *,
+        bit_order: Literal["first_wire_left", "first_wire_right"],
+    ) -> "Record":
+        """Read back the results of the circuits that `Plan.export` wrote.
+
+        Args:
+            folder: The exported folder.
+            counts: For the file name of every circuit, a mapping from bit strings to raw counts.
+            bit_order: Where the classical bit ``c[0]`` stands in a bit string:
+                ``"first_wire_left"`` as in PennyLane and Braket, or ``"first_wire_right"`` as in
+                Qiskit.
+        """
+        from pl_orm._exchange import read_counts  # That package builds on this one.
+
+        return read_counts(folder, counts, bit_order=bit_order)
 
     @property
     def wires(self) -> tuple[Hashable, ...]:
@@ -83,12 +185,14 @@ class Record:
     def expval(self, op: Operator, *, protocol: Protocol | None = None) -> Estimate:
         """Estimate the ordinary Tr(O ρ) from the same shots, with any calibration applied."""
         measurement = nonlinear_expval(op)
-        support = tuple(
-            dict.fromkeys(w for c in measurement.observable.components for w in c.wires)
-        )
+        observable = measurement.observable
+        support = tuple(dict.fromkeys(w for each in observable.components for w in each.wires))
+        if not support:
+            constant = Request(observable, self.wires, normalised=True)
+            return self._estimate(self._quantity(constant), constant)
         systems = [wires for wires in self._data.repetitions if set(support) <= set(wires)]
         is_local = all(b.settings.is_local for d in self._data.designs for b in d.batches)
-        system = systems[0] if systems and not (is_local and support) else support
+        system = systems[0] if systems and not is_local else support
         return self._measure(measurement, 1, protocol, system)
 
     def rho_squared(
@@ -97,7 +201,8 @@ class Record:
         """The unbiased estimate of the matrix ρ², in the order of ``wires``, by Shadow or BRM."""
         system = self.wires if wires is None else tuple(qml.wires.Wires(wires))
         check_shadow_size(len(system), 2)
-        analyses, _ = self._data.analyses(Request(Observable(), system), _checked(protocol))
+        request, protocol = Request(Observable(), system), _checked(protocol)
+        analyses, _ = self._data_for(request, protocol).analyses(request, protocol)
         squares = [each.power for each in analyses if isinstance(each, GlobalAnalysis)]
         if not squares:
             raise Unavailable("ORM gives no matrix. Use protocol=pl_orm.Shadow() or pl_orm.BRM().")
@@ -116,13 +221,17 @@ class Record:
         protocol = _checked(protocol)
         return self._estimate(self._quantity(request, protocol), request, protocol)
 
+    def _data_for(self, request: Request, protocol: Protocol | None) -> Data:
+        return self._data if self._rows is None else self._rows.data_for(request, protocol)
+
     def _quantity(self, request: Request, protocol: Protocol | None = None) -> Quantity:
+        data = self._data_for(request, protocol)
         try:
-            quantity = self._data.quantity(request, protocol)
+            quantity = data.quantity(request, protocol)
         except PurityError as error:
             error.record = self
             raise
-        self._data.check_purity(request, protocol)
+        data.check_purity(request, protocol)
         return quantity
 
     def _estimate(
@@ -132,7 +241,7 @@ class Record:
         protocol: Protocol | None = None,
         tensor: Any = None,
     ) -> Estimate:
-        variance = self._data.variance(quantity, request, protocol)
+        variance = self._data_for(request, protocol).variance(quantity, request, protocol)
         return Estimate(
             value=quantity.value,
             stderr=math.sqrt(variance.value),

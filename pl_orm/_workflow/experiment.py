@@ -12,18 +12,17 @@ from numpy.typing import NDArray
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from pl_orm._analysis.evaluation import Data
-from pl_orm._calibration import GateNoise, Readout, gate_noise
-from pl_orm._counts import Counts, Histogram
-from pl_orm._estimators.frame import Correction
-from pl_orm._gates import Gate, OperatorBuilder, run_gates
+from pl_orm._calibration import Readout, gate_noise
+from pl_orm._counts import Histogram
+from pl_orm._gates import Gate, OperatorBuilder
 from pl_orm._hardware import route
 from pl_orm._observables import Key, Wires
 from pl_orm._protocols import choice
-from pl_orm._protocols.design import Batch, Design, Request
+from pl_orm._protocols.design import Design, Request
 from pl_orm._protocols.layout import Layout, TooFewShots
 from pl_orm._protocols.limits import Limits, dense_gate_cost
 from pl_orm._records import Record
+from pl_orm._records.ledger import Ledger
 from pl_orm._workflow.options import Randomization
 
 CALIBRATION_SHARE = 0.1
@@ -132,6 +131,7 @@ class Experiment:
     Attributes:
         circuits: Those on the user's state come first, and calibrations after them.
         members: For each design and batch, the circuit of each setting.
+        ledger: What turns the circuits' counts into a record.
     """
 
     def __init__(
@@ -151,12 +151,20 @@ class Experiment:
         self.layouts = self.budget.layouts(rng)
         self.circuits: list[Circuit] = []
         self.members: list[list[NDArray[np.int64]]] = []
-        self._gates: list[tuple[Wires, Batch, list[Gate]]] = []
         self._index: dict[object, int] = {}
         self.designs = tuple(self._add(each.draw(rng)) for group in self.layouts for each in group)
         self.num_prepared = len(self.circuits)
-        self._add_calibrations()
+        probed = self._add_gate_calibration() if self.budget.gate_circuits else []
+        self._add_readout_calibration()
         self.seed = int(rng.integers(2**62))
+        self.ledger = Ledger(
+            designs=self.designs,
+            members=self.members,
+            seed=self.seed,
+            readout=self.readout,
+            probed=probed,
+            calibrated=self.budget.wires if self.budget.readout_shots else (),
+        )
 
     def _add(self, design: Design) -> Design:
         edges, labels = self.target.edges, design.wires
@@ -182,7 +190,6 @@ class Experiment:
                     self.circuits.append(
                         Circuit(build(routed), wires, shots, self._entangling(routed))
                     )
-                    self._gates.append((design.wires, batch, gates))
                 indices.append(index)
             members.append(np.array(indices))
             if self.budget.gate_circuits:
@@ -207,35 +214,34 @@ class Experiment:
         return count
 
     @qml.QueuingManager.stop_recording()
-    def _add_calibrations(self) -> None:
+    def _add_gate_calibration(self) -> list[int]:
+        """Repeat some circuits on the known state, and return which."""
         budget = self.budget
-        self._probed: list[int] = []
-        if budget.gate_circuits:
-            is_dynamic = any(gate.condition for _, _, gates in self._gates for gate in gates)
-            if (
-                is_dynamic
-                or max(len(design.wires) for design in self.designs) > gate_noise.MAX_WIRES
-            ):
-                raise ValueError(
-                    f"gate_noise='calibrate' simulates the settings on a known state, for up to "
-                    f"{gate_noise.MAX_WIRES} wires and no mid-circuit measurement. Leave it out."
-                )
-            # The circuits are picked evenly by length, and share all the shots set aside.
-            by_length = np.argsort([circuit.entangling for circuit in self.circuits], kind="stable")
-            count = min(budget.gate_circuits, len(by_length))
-            self._probed = by_length[
-                np.linspace(0, len(by_length) - 1, count).round().astype(int)
-            ].tolist()
-            shots = budget.gate_circuits * budget.gate_shots // count
-            for circuit in [self.circuits[index] for index in self._probed]:
-                turns = [qml.RY(gate_noise.POLAR_ANGLE, wire) for wire in circuit.wires]
-                turns += [qml.RZ(gate_noise.AZIMUTH, wire) for wire in circuit.wires]
-                self.circuits.append(circuit._replace(shots=shots, preparation=turns))
-        if budget.readout_shots:
-            for preparation in [], [qml.X(wire) for wire in budget.wires]:
-                self.circuits.append(
-                    Circuit([], budget.wires, budget.readout_shots, 0, preparation)
-                )
+        is_dynamic = any(
+            isinstance(op, qml.ops.Conditional) for each in self.circuits for op in each.suffix
+        )
+        if is_dynamic or max(len(design.wires) for design in self.designs) > gate_noise.MAX_WIRES:
+            raise ValueError(
+                f"gate_noise='calibrate' simulates the settings on a known state, for up to "
+                f"{gate_noise.MAX_WIRES} wires and no mid-circuit measurement. Leave it out."
+            )
+        # The circuits are picked evenly by length, and share all the shots set aside.
+        by_length = np.argsort([circuit.entangling for circuit in self.circuits], kind="stable")
+        count = min(budget.gate_circuits, len(by_length))
+        probed = by_length[np.linspace(0, len(by_length) - 1, count).round().astype(int)].tolist()
+        shots = budget.gate_circuits * budget.gate_shots // count
+        for circuit in [self.circuits[index] for index in probed]:
+            turns = [qml.RY(gate_noise.POLAR_ANGLE, wire) for wire in circuit.wires]
+            turns += [qml.RZ(gate_noise.AZIMUTH, wire) for wire in circuit.wires]
+            self.circuits.append(circuit._replace(shots=shots, preparation=turns))
+        return probed
+
+    @qml.QueuingManager.stop_recording()
+    def _add_readout_calibration(self) -> None:
+        wires, shots = self.budget.wires, self.budget.readout_shots
+        if shots:
+            for preparation in [], [qml.X(wire) for wire in wires]:
+                self.circuits.append(Circuit([], wires, shots, 0, preparation))
 
     @cached_property
     def _measurements(self) -> dict[Wires, list[qml.measurements.ProbabilityMP]]:
@@ -260,58 +266,4 @@ class Experiment:
 
     def record(self, histograms: Sequence[Histogram]) -> Record:
         """Assign each circuit's counts to its settings, and evaluate the calibrations."""
-        rng = np.random.default_rng(self.seed)
-        left, owed = list(histograms), [circuit.shots for circuit in self.circuits]
-        counts = []
-        for design, members in zip(self.designs, self.members, strict=True):
-            row = []
-            for batch, indices in zip(design.batches, members, strict=True):
-                parts = []
-                for index, shots in zip(indices.tolist(), batch.shots.tolist(), strict=True):
-                    part = left[index]
-                    if shots < owed[index]:
-                        part, left[index] = _deal(part, shots / owed[index], rng)
-                        owed[index] -= shots
-                    parts.append(part)
-                row.append(Counts.from_histograms(parts, len(design.wires)))
-            counts.append(tuple(row))
-        if not all(each.totals.all() for row in counts for each in row):
-            raise RuntimeError(
-                "The device returned no shots for a circuit. Check it with pl-orm check."
-            )
-        readout = self.readout
-        if self.budget.readout_shots:
-            wires = self.budget.wires
-            readout = Readout._measured(Counts.from_histograms(histograms[-2:], len(wires)), wires)
-        noise = self._gate_noise(histograms[self.num_prepared :], readout) if self._probed else None
-        num_shots = sum(int(histogram[1].sum()) for histogram in histograms[self.num_prepared :])
-        num_shots += sum(int(each.totals.sum()) for row in counts for each in row)
-        data = Data(self.designs, tuple(counts), self.seed, readout, noise)
-        return Record(data, num_shots=num_shots, num_circuits=len(self.circuits))
-
-    def _gate_noise(self, histograms: Sequence[Histogram], readout: Readout | None) -> GateNoise:
-        signals = []
-        for index, histogram in zip(self._probed, histograms, strict=False):
-            system, batch, gates = self._gates[index]
-            ideal = (
-                np.abs(run_gates(gates, gate_noise.known_state(len(system)), batch.positions)) ** 2
-            )
-            correction = Correction(
-                readout._inverse(self.circuits[index].wires) if readout else None
-            )
-            signals.append(
-                gate_noise.signal(
-                    ideal, Counts.from_histograms([histogram], len(system)), correction
-                )
-            )
-        return GateNoise.fit(signals, [self.circuits[index].entangling for index in self._probed])
-
-
-def _deal(
-    histogram: Histogram, share: float, rng: np.random.Generator
-) -> tuple[Histogram, Histogram]:
-    """Draw a share of the shots without replacement; the two parts are independent samples."""
-    outcomes, counts = histogram
-    taken = rng.multivariate_hypergeometric(counts, round(share * int(counts.sum())))
-    first, second = ((outcomes[part > 0], part[part > 0]) for part in (taken, counts - taken))
-    return first, second
+        return self.ledger.record(histograms)

@@ -1,0 +1,154 @@
+"""Other programs' arrays and files, checked and brought into one convention."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from numpy.typing import NDArray
+
+from pl_orm._analysis.evaluation import Data
+from pl_orm._archive import ArchiveError, read_arrays
+from pl_orm._calibration import Readout
+from pl_orm._counts import MAX_WIRES, Counts
+from pl_orm._ensembles import LocalSettings
+from pl_orm._protocols.design import Batch, Design
+from pl_orm._protocols.options import Shadow
+from pl_orm._records.fields import Path
+from pl_orm._records.stored_settings import unitarity_defect
+from pl_orm._tracing import to_numpy
+
+UNITARY_TOLERANCE = 1e-3
+"""Enough for matrices that were written down with four decimals."""
+
+_TO_PAULI_BASIS = np.array([[[1, 1], [1, -1]], [[1, -1j], [1, 1j]], np.eye(2) * 2**0.5]) / 2**0.5
+
+Arrays = tuple[NDArray[Any], NDArray[Any]]
+
+
+def local_unitaries(unitaries: Any, bits: Any, wires: Any, readout: Any) -> Data:
+    """One batch with a setting for each row, as it was given."""
+    unitaries = _numbers("unitaries", unitaries, "(settings, wires, 2, 2)")
+    bits = _numbers("bits", bits, "(settings, shots, wires)")
+    if bits.ndim != 3 or not bits.size or unitaries.shape != (len(bits), bits.shape[2], 2, 2):
+        raise ValueError(
+            "unitaries must have the shape (settings, wires, 2, 2) and bits the shape (settings, "
+            f"shots, wires), with no empty axis, but they have {unitaries.shape} and {bits.shape}. "
+            "Reorder the axes; for one shot a setting, pass bits[:, None]."
+        )
+    labels = _labels(wires, bits.shape[2])
+    if isinstance(readout, str):
+        raise ValueError(
+            f"readout={readout!r} cannot apply to shots that were already taken. Pass a "
+            "pl_orm.Readout or confusion matrices."
+        )
+    counts = _count(bits)
+    settings = LocalSettings(
+        unitaries=_unitary(unitaries),
+        block_sizes=(1,) * len(labels),
+        design_order=2,
+        population=None,
+    )
+    design = Design(Shadow(), labels, (Batch(settings, counts.totals),))
+    calibration = None if readout is None else Readout._given(readout, labels)
+    return Data((design,), ((counts,),), 0, calibration)
+
+
+def _numbers(name: str, value: Any, shape: str) -> NDArray[Any]:
+    try:
+        array = np.asarray(value if isinstance(value, list | tuple) else to_numpy(value))
+        if array.dtype == object:  # How SciPy reads MATLAB's cell arrays.
+            array = np.array(array.tolist())
+    except (TypeError, ValueError):
+        array = np.array(None)
+    if array.dtype.kind not in "biufc":
+        raise ValueError(f"{name} must be an array of numbers with the shape {shape}.")
+    return array
+
+
+def _labels(wires: Any, num_wires: int) -> tuple[Hashable, ...]:
+    if num_wires > MAX_WIRES:
+        raise ValueError(
+            f"A record holds at most {MAX_WIRES} wires, not {num_wires}. Import only the columns "
+            "that you need, and name them with wires=."
+        )
+    labels = tuple(qml.wires.Wires(range(num_wires) if wires is None else wires))
+    if len(labels) != num_wires:
+        raise ValueError(f"wires has {len(labels)} labels, but the data have {num_wires} columns.")
+    return labels
+
+
+def _count(bits: NDArray[Any]) -> Counts:
+    ones = bits == 1
+    if (others := bits[~ones & (bits != 0)]).size:
+        advice = {
+            -1: "For eigenvalues ±1, pass (1 - bits) // 2.",
+            2: "For Julia's outcomes 1 and 2, pass bits - 1.",
+        }.get(others[0].item(), "Give each wire's bit its own entry on the last axis.")
+        raise ValueError(f"bits may hold only 0 (Z = +1) and 1 (Z = −1), not {others[0]}. {advice}")
+    num_settings, num_shots, num_wires = bits.shape
+    packed = np.zeros((num_settings, num_shots), dtype=np.uint64)
+    for wire in range(num_wires):
+        packed = packed << 1 | ones[:, :, wire]
+    starts = np.arange(num_settings + 1) * num_shots
+    shots = Counts(num_wires, starts, packed.ravel(), np.ones(packed.size, dtype=np.int64))
+    return shots.marginal(range(num_wires))
+
+
+def _unitary(given: NDArray[Any]) -> NDArray[np.complex128]:
+    """A copy, with rounding errors taken out."""
+    matrices = np.array(given, dtype=np.complex128, order="C")
+    with np.errstate(all="ignore"):
+        defects = unitarity_defect(matrices)
+    if len(wrong := np.argwhere(~(defects <= UNITARY_TOLERANCE))):
+        setting, wire = wrong[0]
+        raise ValueError(
+            f"unitaries[{setting}, {wire}] is not unitary: U U† differs from the identity by "
+            f"{defects[setting, wire]:.2g}, and at most {UNITARY_TOLERANCE} counts as rounding. "
+            "Check that the last two axes are each matrix's row and column."
+        )
+    if (rounded := defects > 1e-12).any():
+        left, _, right = np.linalg.svd(matrices[rounded])
+        matrices[rounded] = left @ right
+    return matrices
+
+
+def classical_shadow(shadow: Any) -> Arrays:
+    """The unitaries and bits of PennyLane's snapshots, whose recipes 0, 1, 2 mean X, Y, Z."""
+    if isinstance(shadow, qml.ClassicalShadow):
+        shadow = shadow.bits, shadow.recipes
+    stacked = _numbers("shadow", shadow, "(2, shots, wires): the bits, then the recipes")
+    if stacked.ndim != 3 or len(stacked) != 2:
+        raise ValueError(
+            "shadow must be the bits and the recipes of one qml.classical_shadow, with the shape "
+            f"(2, shots, wires), not {stacked.shape}. Import one element of a broadcast at a time."
+        )
+    bits, recipes = stacked
+    if not (np.isin(recipes, (0, 1, 2)).all() and np.isin(bits, (0, 1)).all()):
+        raise ValueError(
+            "A classical shadow's bits are 0 or 1, and its recipes 0, 1 or 2. Pass them as "
+            "qml.classical_shadow returns them: (bits, recipes), in this order."
+        )
+    return _TO_PAULI_BASIS[recipes.real.astype(int)], bits[:, None]
+
+
+def randommeas(path: Path) -> Arrays:
+    """The unitaries and bits of a file of RandomMeas.jl.
+
+    Inside that package |0⟩ is 1 and |1⟩ is 2. Older versions write those values, and newer ones
+    write 2 minus them. So 1 is |0⟩ in both, which is the opposite of the usual bit.
+    """
+    arrays = read_arrays(path)
+    if missing := {"measurement_results", "measurement_settings"} - set(arrays):
+        raise ArchiveError(
+            f"{path} lacks {' and '.join(sorted(missing))}. Write it with RandomMeas.jl's "
+            "export_MeasurementGroup, from a group with local unitary settings."
+        )
+    results = arrays["measurement_results"]
+    is_numeric = results.dtype.kind in "biuf"
+    if not (is_numeric and any(np.isin(results, (1, other)).all() for other in (0, 2))):
+        raise ArchiveError(
+            f"The measurement_results of {path} must be all 0 or 1, or all 1 or 2. For another "
+            "coding, convert them and use Record.from_local_unitaries."
+        )
+    return arrays["measurement_settings"], results != 1

@@ -1,0 +1,172 @@
+"""Designs in a file: what was measured, without the outcomes."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+
+from pl_orm._calibration import Readout
+from pl_orm._counts import MAX_WIRES
+from pl_orm._observables import Key, Wires
+from pl_orm._protocols.design import Batch, Design, Probe, Recipe
+from pl_orm._protocols.options import ORM
+from pl_orm._records.fields import Json, Node, Reader, Writer, require, stored_labels
+from pl_orm._records.stored_options import read_protocol, write_protocol
+from pl_orm._records.stored_settings import read_settings, read_unitaries, write_settings
+
+ARRAYS = ("planned_shots", "entangling_gates", "bits", "amplitudes")
+MAX_SHOTS = 2**53
+_MAX_WEIGHT = 1e100
+
+
+def write_designs(designs: Sequence[Design], writer: Writer) -> list[Json]:
+    return [
+        {
+            "wires": stored_labels(design.wires),
+            "protocol": write_protocol(design.protocol, writer),
+            "batches": [_write_batch(batch, writer) for batch in design.batches],
+            "terms": [_write_term(*item, design.wires) for item in design.recipes.items()],
+        }
+        for design in designs
+    ]
+
+
+def read_designs(
+    reader: Reader, readout: Readout | None, *, has_gate_counts: bool
+) -> tuple[Design, ...]:
+    designs = tuple(
+        _read_design(node, reader, has_gate_counts) for node in reader.header.nodes("designs")
+    )
+    repetitions = Counter((design.wires, design.protocol) for design in designs)
+    require(
+        len(repetitions) == len({frozenset(design.wires) for design in designs})
+        and all(count == protocol.num_repetitions for (_, protocol), count in repetitions.items()),
+        "the designs on one system are not the repetitions of one protocol",
+    )
+    require(
+        readout is None or all(set(design.wires) <= set(readout.wires) for design in designs),
+        "the readout calibration lacks a measured wire",
+    )
+    return designs
+
+
+def _read_design(node: Node, reader: Reader, has_gate_counts: bool) -> Design:
+    wires = node.labels("wires")
+    require(1 <= len(wires) <= MAX_WIRES, f"a design must have 1 to {MAX_WIRES} wires")
+    protocol = read_protocol(node.node("protocol"), reader, num_wires=len(wires))
+    batches = tuple(
+        _read_batch(each, reader, len(wires), has_gate_counts) for each in node.nodes("batches")
+    )
+    require(batches, "a design has no batch")
+    require(all(batch.probe for batch in batches[1:]), "only the first batch may lack a probe")
+    terms = [_read_term(each, wires, batches) for each in node.nodes("terms")]
+    require(len(dict(terms)) == len(terms), "a term is listed twice")
+    require(isinstance(protocol, ORM) or not (terms or batches[-1].probe), "only ORM has probes")
+    return Design(protocol, wires, batches, dict(terms))
+
+
+def _write_batch(batch: Batch, writer: Writer) -> Json:
+    writer.wholes("planned_shots", batch.shots)
+    if batch.entangling is not None:
+        writer.wholes("entangling_gates", batch.entangling)
+    fields: Json = {
+        "num_settings": len(batch.settings),
+        "settings": write_settings(batch.settings, writer),
+        "probe": None,
+    }
+    if batch.probe is None:
+        return fields
+    if batch.head_unitaries is not None:
+        writer.amplitudes(batch.head_unitaries)
+        probe = {
+            "kind": "subspace",
+            "head": batch.probe.head,
+            "num_positive": batch.probe.num_positive,
+        }
+    else:
+        negative = batch.negative_settings
+        probe = {
+            "kind": "pauli",
+            "word": batch.probe.word,
+            "negative_settings": None if negative is None else write_settings(negative, writer),
+        }
+    return fields | {"probe": probe | {"inclusion": batch.inclusion, "pool": batch.pool}}
+
+
+def _read_batch(node: Node, reader: Reader, num_wires: int, has_gate_counts: bool) -> Batch:
+    count = node.whole("num_settings", 1)
+    shots = reader.wholes("planned_shots", count, 1, MAX_SHOTS)
+    entangling = reader.wholes("entangling_gates", count) if has_gate_counts else None
+    probe = _read_probe(node.node("probe"), num_wires) if node.has("probe") else None
+    sizes = {"count": count, "num_wires": num_wires - (len(probe.head) if probe else 0)}
+    settings = read_settings(node.node("settings"), reader, **sizes)
+    batch = Batch(settings, shots, probe, entangling=entangling)
+    if probe is None:
+        return batch
+    node = node.node("probe")
+    batch = replace(batch, inclusion=node.number("inclusion", 0, 1), pool=node.whole("pool", -1))
+    require((batch.inclusion < 1) == (batch.pool >= 0), "a probe's pool and inclusion disagree")
+    if probe.word is None:
+        unitaries = read_unitaries(reader, count, num_wires=len(probe.head))
+        return replace(batch, head_unitaries=unitaries)
+    if not node.has("negative_settings"):
+        return batch
+    negative = read_settings(node.node("negative_settings"), reader, **sizes)
+    require(negative.block_sizes == settings.block_sizes, "two eigenspaces have different blocks")
+    return replace(batch, negative_settings=negative)
+
+
+def _read_word(node: Node, num_wires: int) -> str:
+    word = node.text("word")
+    is_word = len(word) == num_wires and word.strip("I") and not word.strip("IXYZ")
+    require(is_word, f"{word!r:.80} is not a Pauli word on {num_wires} wires")
+    return word
+
+
+def _read_positions(node: Node, key: str, num_wires: int) -> tuple[int, ...]:
+    positions = node.wholes(key, 0, num_wires - 1)
+    require(len(set(positions)) == len(positions) > 0, f"{key!r} is empty or repeats a position")
+    return positions
+
+
+def _read_probe(node: Node, num_wires: int) -> Probe:
+    if node.text("kind", ("pauli", "subspace")) == "pauli":
+        return Probe.of_word(_read_word(node, num_wires))
+    head = _read_positions(node, "head", num_wires)
+    return Probe(head, node.whole("num_positive", 1, (1 << len(head)) - 1))
+
+
+def _write_term(key: Key, recipe: Recipe, wires: Wires) -> Json:
+    name, tokens = key[0], dict(key[1])
+    term: Json = {"identity": recipe.identity, "batches": recipe.batches, "weights": recipe.weights}
+    if name == "word":
+        return {"kind": "pauli", "word": "".join(tokens.get(wire, "I") for wire in wires), **term}
+    kind, digest = name.split(":")
+    positions = [wires.index(wire) for wire in sorted(tokens, key=lambda wire: int(tokens[wire]))]
+    return {"kind": kind, "digest": digest, "positions": positions, **term}
+
+
+def _read_term(node: Node, wires: Wires, batches: Sequence[Batch]) -> tuple[Key, Recipe]:
+    recipe = Recipe(
+        node.number("identity", -_MAX_WEIGHT, _MAX_WEIGHT),
+        node.wholes("batches", 0 if batches[0].probe else 1, len(batches) - 1),
+        node.numbers("weights", -_MAX_WEIGHT, _MAX_WEIGHT),
+    )
+    require(len(recipe.batches) == len(recipe.weights), "a term needs one weight for each batch")
+    require(not (recipe.identity and batches[0].probe), "a term needs the purity's batch")
+    kind = node.text("kind", ("pauli", "matrix", "stabilizer"))
+    if kind != "pauli":
+        digest, positions = node.text("digest"), _read_positions(node, "positions", len(wires))
+        require(re.fullmatch("[0-9a-f]{32}", digest), "a digest is not 32 hexadecimal digits")
+        tokens = frozenset((wires[at], str(index)) for index, at in enumerate(positions))
+        return (f"{kind}:{digest}", tokens), recipe
+    word, used = _read_word(node, len(wires)), [batches[index] for index in recipe.batches]
+    require(
+        not recipe.identity
+        and all(batch.probe and batch.probe.word == word for batch in used)
+        and (recipe.weights == (1,) or all(batch.pool >= 0 for batch in used))
+        and (used or any(batch.pool >= 0 for batch in batches)),
+        f"the term {word} does not match its batches",
+    )
+    letters = zip(wires, word, strict=True)
+    return ("word", frozenset(pair for pair in letters if pair[1] != "I")), recipe

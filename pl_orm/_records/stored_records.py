@@ -1,0 +1,99 @@
+"""The record file, which docs/records.md specifies."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pl_orm._analysis.evaluation import Data
+from pl_orm._calibration import GateNoise
+from pl_orm._counts import Counts
+from pl_orm._ensembles import LocalSettings
+from pl_orm._protocols.design import Design
+from pl_orm._protocols.options import Shadow
+from pl_orm._records import stored_designs
+from pl_orm._records.fields import Node, Path, Reader, Writer, reading, require
+from pl_orm._records.stored_designs import MAX_SHOTS, read_designs, write_designs
+from pl_orm._records.stored_options import read_readout, write_readout
+
+FORMAT, VERSION = "pl_orm.record", 1
+_ARRAYS = (*stored_designs.ARRAYS, "num_outcomes", "outcomes", "counts")
+_MAX_DECAY = 100.0  # exp(−rate · gates) is squared and divided by, and must stay finite
+
+
+class Contents(NamedTuple):
+    """All that a record holds."""
+
+    data: Data
+    num_shots: int
+    num_circuits: int
+    imported: bool
+
+
+def save(contents: Contents, path: Path) -> None:
+    data, writer = contents.data, Writer()
+    noise = data.gate_noise
+    header = {
+        "imported": contents.imported,
+        "num_shots": contents.num_shots,
+        "num_circuits": contents.num_circuits,
+        "seed": data.seed,
+        "readout": write_readout(data.readout),
+        "gate_noise": noise and {"rate": noise.rate, "stderr": noise.stderr},
+        "designs": write_designs(data.designs, writer),
+    }
+    for row in data.counts:
+        for counts in row:
+            writer.wholes("num_outcomes", np.diff(counts.starts))
+            writer.wholes("outcomes", counts.outcomes)
+            writer.wholes("counts", counts.counts)
+    writer.write(path, header, format_name=FORMAT, version=VERSION)
+
+
+def load(path: Path) -> Contents:
+    with reading(path, _ARRAYS, format_name=FORMAT, version=VERSION) as reader:
+        header = reader.header
+        readout, has_noise = read_readout(header), header.has("gate_noise")
+        designs = read_designs(reader, readout, has_gate_counts=has_noise)
+        counts = tuple(
+            tuple(
+                _read_counts(reader, len(batch.settings), len(design.wires))
+                for batch in design.batches
+            )
+            for design in designs
+        )
+        noise = _read_gate_noise(header.node("gate_noise"), designs) if has_noise else None
+        imported = header.flag("imported")
+        require(not imported or (_is_local(designs) and not noise), "its import is not local")
+        shots = sum(int(each.counts.sum()) for row in counts for each in row)
+        return Contents(
+            Data(designs, counts, header.whole("seed"), readout, noise),
+            header.whole("num_shots", shots),
+            header.whole("num_circuits", len(designs) > 0),
+            imported,
+        )
+
+
+def _read_counts(reader: Reader, num_settings: int, num_wires: int) -> Counts:
+    sizes = reader.wholes("num_outcomes", num_settings, 1, 2**31)
+    starts = np.append(0, np.cumsum(sizes))
+    outcomes = reader.wholes("outcomes", int(starts[-1]), 0, (1 << num_wires) - 1)
+    counts = reader.wholes("counts", len(outcomes), 1)
+    rises = np.diff(outcomes) > 0
+    rises[starts[1:-1] - 1] = True
+    require(rises.all(), "the outcomes of a setting are not sorted and distinct")
+    require(counts.sum(dtype=float) <= MAX_SHOTS, "a batch has more than 2**53 shots")
+    return Counts(num_wires, starts, outcomes.view(np.uint64), counts)
+
+
+def _read_gate_noise(node: Node, designs: tuple[Design, ...]) -> GateNoise:
+    gates = [batch.entangling for design in designs for batch in design.batches]
+    limit = _MAX_DECAY / max([1, *(int(each.max()) for each in gates if each is not None)])
+    return GateNoise(node.number("rate", -limit, limit), node.number("stderr", 0, 1e300))
+
+
+def _is_local(designs: tuple[Design, ...]) -> bool:
+    return (
+        len(designs) == 1
+        and isinstance(designs[0].protocol, Shadow)
+        and isinstance(designs[0].batches[0].settings, LocalSettings)
+    )
