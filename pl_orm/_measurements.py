@@ -33,6 +33,7 @@ class MomentMP(StateMeasurement, SampleMeasurement):
         self.order = order
         self.operator = operator
         self.observable = Observable() if operator is None else Observable.parse(operator)
+        self._trainable = bool(self.observable.trainable.any())
         self.system = None if wires is None else _checked_system(wires, operator)
         if operator is not None:
             qml.QueuingManager.remove(operator)
@@ -42,9 +43,11 @@ class MomentMP(StateMeasurement, SampleMeasurement):
     def obs(self) -> None:
         frame = inspect.currentframe()
         if frame is not None and frame.f_back is not None:
-            trainable = bool(self.observable.trainable.any())
             _misuse.check_reader(
-                frame.f_back, self.function_name, trainable=trainable, has_system=bool(self.system)
+                frame.f_back,
+                self.function_name,
+                trainable=self._trainable,
+                has_system=bool(self.system),
             )
 
     @obs.setter
@@ -84,7 +87,7 @@ class MomentMP(StateMeasurement, SampleMeasurement):
 
     def eigvals(self) -> NDArray[np.float64] | None:
         """A numeric signature, since ``qml.equal`` compares nothing else besides the wires."""
-        if any(is_abstract(value) for value in self.observable.coefficients):
+        if np.isnan(self.observable.weights).any():
             return None
         names = [
             repr((digest, sorted(map(repr, tokens))))
@@ -142,6 +145,8 @@ class MomentMP(StateMeasurement, SampleMeasurement):
         return self._value(_exact.moments_of_matrix(rho, self.observable, system, self.order))
 
     def _value(self, moments: Any) -> Any:
+        if self._trainable:
+            _misuse.check_backpropagation(self.function_name)
         if self.normalised:
             moments = moments / moments[0]
         return _exact.weighted_sum(self.observable, moments)

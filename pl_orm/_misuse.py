@@ -2,10 +2,11 @@
 
 PennyLane applies its shift rules to any measurement that reaches a gradient transform, which is
 silently wrong for a value that is quadratic in the state, and offers no hook to decline. But every
-gradient transform, and every device before it samples, first reads the measurement's ``obs``. That
+shift rule, and every device before it samples, first reads the measurement's ``obs``. That
 read is the hook: `check_reader` looks at who is reading, and for which tape.
 """
 
+import inspect
 from types import FrameType
 
 from pennylane.tape import QuantumScript
@@ -41,6 +42,21 @@ def check_reader(frame: FrameType, name: str, *, trainable: bool, has_system: bo
             "Decorate the QNode with @pl_orm.randomize and give it shots, or use "
             "diff_method='backprop' on default.qubit, default.mixed or orm.mixed."
         )
+
+
+def check_backpropagation(name: str) -> None:
+    """Raise if the value is being computed behind PennyLane's own differentiation boundary.
+
+    That boundary knows the gate parameters only, and would drop the coefficients' gradient.
+    """
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_globals.get("__name__", "").startswith("pennylane.workflow.interfaces."):
+            raise ValueError(
+                f"This diff_method would lose the gradient of {name}'s coefficients. Use "
+                "diff_method='backprop', or give the QNode shots and @pl_orm.randomize."
+            )
+        frame = frame.f_back
 
 
 def _tape_in(frame: FrameType | None) -> QuantumScript | None:

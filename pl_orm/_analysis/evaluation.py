@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import stdtrit
 
 from pl_orm._analysis import shadows
 from pl_orm._analysis.base import Analysis, Linearisation, Measured, Source, Unavailable
@@ -59,13 +60,14 @@ class Quantity:
             for source, form, _ in linearise().forms:
                 yield source, _rescaled(form.scores(), source, 1 / count)
 
-    def variance(self, rng: np.random.Generator, *, careful: bool = True) -> Variance:
+    def variance(self, rng: np.random.Generator, *, effort: float = 1.0) -> Variance:
         parts, count = [], len(self.linearisations)
         for linearisation in (linearise() for linearise in self.linearisations):
             parts += linearisation.extra
+            each = effort / math.sqrt(max(1, count * len(linearisation.forms)))
             for _, form, share in linearisation.forms:
                 if share:
-                    parts.append(form.variance(rng, careful=careful).scaled(share))
+                    parts.append(form.variance(rng, effort=each).scaled(share))
         # The median of many normal values varies π/2 times as much as their mean.
         factor = 1.0 if count < 3 else math.pi / 2 - 0.65 / count
         return variance.total(parts).scaled(factor / max(count, 1) ** 2)
@@ -126,8 +128,9 @@ class Data:
             return
         purity = self.quantity(Request(Observable(), request.system, order=request.order), protocol)
         rng = np.random.default_rng(self.seed)
-        stderr = math.sqrt(purity.variance(rng, careful=False).value)
-        if purity.value > _SIGNIFICANCE * stderr:
+        spread = purity.variance(rng, effort=0.0)
+        stderr = math.sqrt(spread.value)
+        if purity.value > max(_SIGNIFICANCE, stdtrit(spread.freedom, 0.99)) * stderr:
             self._analyses[done] = []
             return
         warnings.warn(

@@ -130,9 +130,19 @@ class Ensemble:
         return sum(16 << 2 * size for size in blocks)
 
     def _draw(
-        self, blocks: tuple[int, ...], count: int, rng: np.random.Generator, *, independent: bool
+        self,
+        blocks: tuple[int, ...],
+        count: int,
+        rng: np.random.Generator,
+        *,
+        independent: bool,
+        rotate: bool = False,
     ) -> Settings:
-        """Draw without replacement from a finite design, unless ``independent`` is set."""
+        """Draw without replacement from a finite design, unless ``independent`` is set.
+
+        Physical states have most of their weight in one or two of the standard mutually unbiased
+        bases. A draw that may miss those gets a randomly rotated design, as does ``rotate``.
+        """
         num_wires = sum(blocks)
         population = None if independent else self._population(num_wires)
         common: dict[str, Any] = {
@@ -142,6 +152,8 @@ class Ensemble:
         }
         if self._is_stabilizer or num_wires == 0:
             hadamards, graphs = self._stabilizer_bases(blocks, count, population, rng)
+            if self.name == "mub" and num_wires > 1 and (rotate or count != population):
+                hadamards, graphs = stabilizer.rotated((hadamards, graphs), rng)
             return stabilizer.StabilizerSettings(hadamards=hadamards, graphs=graphs, **common)
         if self.name == "brickwork" and num_wires > 1:
             layers = [range(layer % 2, num_wires - 1, 2) for layer in range(self.depth or 0)]

@@ -147,6 +147,36 @@ def unbiased_bases(num_wires: int, indices: NDArray[np.integer]) -> Graphs:
     return hadamards, sequences[:, wires[:, None] + wires]
 
 
+def rotated(bases: Graphs, rng: np.random.Generator) -> Graphs:
+    """Conjugate all the bases by one random Clifford, and bring them back to graph form.
+
+    The rotation costs no gates, and a complete design stays one.
+    """
+    hadamards, graphs = bases
+    identity = np.eye(hadamards.shape[1], dtype=bool)
+    x, z = (np.where(hadamards[:, None], a, b) for a, b in [(graphs, identity), (identity, graphs)])
+    for _ in range(4):  # random S and CZ gates, then H on every wire
+        upper = np.triu(rng.integers(2, size=identity.shape, dtype=bool))
+        x, z = z ^ ((x @ (upper | upper.T).astype(np.float32)).astype(np.uint8) & 1 == 1), x
+    return _graph_form(np.concatenate([x, z], axis=2))
+
+
+def _graph_form(generators: NDArray[np.bool_]) -> Graphs:
+    """Row-reduce ``[X | Z]`` to ``[I | graph]``, with a first H where a column has no pivot."""
+    count, num_wires, _ = generators.shape
+    hadamards, each = np.zeros((count, num_wires), dtype=bool), np.arange(count)
+    for wire in range(num_wires):
+        lacking = hadamards[:, wire] = ~generators[:, wire:, wire].any(axis=1)
+        columns = generators[:, :, wire::num_wires]
+        columns[lacking] = columns[lacking][:, :, ::-1]
+        pivots = wire + generators[:, wire:, wire].argmax(axis=1)
+        rows = generators[each, pivots]
+        generators[each, pivots] = generators[:, wire]
+        generators ^= generators[:, :, wire, None] & rows[:, None]
+        generators[:, wire] = rows
+    return hadamards, generators[:, :, num_wires:].copy()
+
+
 def _remainder(dividend: int, divisor: int) -> int:
     while (shift := dividend.bit_length() - divisor.bit_length()) >= 0:
         dividend ^= divisor << shift

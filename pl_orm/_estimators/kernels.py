@@ -63,6 +63,12 @@ class Sharpened(Kernel):
         raw = self.kernel.diagonal(data) - 2 * loss[k] * once + (loss**2 * twice)[k]
         return raw / self.fidelity[k] ** 2
 
+    def pair_means(self, data: Counts) -> Values:
+        once, twice = self.kernel.against_uniform(data)
+        loss = 1 - self.fidelity
+        raw = self.kernel.pair_means(data) - 2 * loss * data.mean(once) + loss**2 * twice
+        return raw / self.fidelity**2
+
     def against_uniform(self, data: Counts) -> tuple[Values, Values | float]:
         once, twice = self.kernel.against_uniform(data)
         offset = ((1 - self.fidelity) * twice)[data.setting]

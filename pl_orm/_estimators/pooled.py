@@ -94,14 +94,14 @@ class PooledForm:
         table = shadow.snapshots.transposed(table + self._own_pairs * diagonals)
         return lambda query: query.read(table)
 
-    def variance(self, rng: np.random.Generator, *, careful: bool) -> Variance:
+    def variance(self, rng: np.random.Generator, *, effort: float) -> Variance:
         """Mix the noise between settings and within them by the share of the design drawn."""
         data, fraction = self.shadow.data, self.shadow.settings.fraction
         if fraction < 0.02 or data.totals.min() < variance.MIN_SHOTS:
             fraction = 0.0
         if fraction < 1 and len(data) < 4:
             return variance.UNKNOWN
-        deals = variance.num_deals(data, careful=careful)
+        deals = variance.num_deals(data, effort=effort)
         first = root = 0.0
         for share, method in (
             (fraction, variance.across_shots),

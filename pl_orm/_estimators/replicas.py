@@ -129,7 +129,7 @@ class ReplicatedForm:
         slope = qml.math.expand_matrix(slope, self.shadow.positions, wire_order=everything)
         return self.shadow.settings.diagonals(slope)
 
-    def variance(self, rng: np.random.Generator, *, careful: bool) -> Variance:
+    def variance(self, rng: np.random.Generator, *, effort: float) -> Variance:
         """Sum the unbiased estimates of the Hoeffding components, none taken below zero."""
         count, order = self.shadow.count, self.shadow.order
         if count < 2 * order:

@@ -52,10 +52,10 @@ def of_mean(values: Values) -> Variance:
     return Variance(float(np.var(values, ddof=1)) / len(values), len(values) - 1)
 
 
-def num_deals(data: Counts, *, careful: bool) -> int:
+def num_deals(data: Counts, *, effort: float) -> int:
     """How many random deals to average: small problems need more, and can afford them."""
     size = len(data) << data.num_wires
-    return int(np.clip(2**16 // size, 1, 16)) if careful else 1
+    return max(1, round(effort * min(2**16 / size, 16)))
 
 
 def across_shots(

@@ -37,12 +37,12 @@ class WithinForm:
         factor = 2 / len(self.data)
         return lambda query: factor * np.sum([s * part(query) for s, part in parts], axis=0)
 
-    def variance(self, rng: np.random.Generator, *, careful: bool) -> Variance:
+    def variance(self, rng: np.random.Generator, *, effort: float) -> Variance:
         """The spread between settings counts only for the share of the design that was left out."""
         data, between = self.data, variance.of_mean(self.means)
         if self.fraction < _NEGLIGIBLE_FRACTION or data.totals.min() < variance.MIN_SHOTS:
             return between
-        deals = variance.num_deals(data, careful=careful)
+        deals = variance.num_deals(data, effort=effort)
         first, second = variance.across_shots(
             lambda w: self.scores(w)(data), data, rng, deals=deals
         )

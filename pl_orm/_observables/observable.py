@@ -1,7 +1,7 @@
 """An observable as a real combination of the identity and distinct components."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -21,11 +21,20 @@ from pl_orm._walsh import pauli_spectrum
 class Observable:
     """``coefficients[0] * I + sum(coefficients[1:] * components)``.
 
-    The coefficients stay in their autodiff framework; ``weights`` holds their plain values.
+    The coefficients stay in their autodiff framework; ``weights`` holds their plain values,
+    which are NaN under ``jax.jit``.
     """
 
     components: tuple[Component, ...] = ()
     coefficients: tuple[Any, ...] = (1.0,)
+    weights: NDArray[np.float64] = field(init=False)
+    trainable: NDArray[np.bool_] = field(init=False)
+
+    def __post_init__(self) -> None:
+        # Read now: later an optimiser may have changed them, or their tracer may have ended.
+        weights = [np.nan if is_abstract(c) else float(to_numpy(c)) for c in self.coefficients]
+        object.__setattr__(self, "weights", np.array(weights))
+        object.__setattr__(self, "trainable", np.array(list(map(is_traced, self.coefficients))))
 
     @classmethod
     @qml.QueuingManager.stop_recording()
@@ -49,14 +58,6 @@ class Observable:
             tuple(component for key in kept if (component := components[key])),
             tuple(_real(sums[key]) for key in kept),
         )
-
-    @cached_property
-    def weights(self) -> NDArray[np.float64]:
-        return np.array([float(to_numpy(value)) for value in self.coefficients])
-
-    @cached_property
-    def trainable(self) -> NDArray[np.bool_]:
-        return np.array([is_traced(value) for value in self.coefficients])
 
     def stacked(self) -> Any:
         """The coefficients as one differentiable vector."""

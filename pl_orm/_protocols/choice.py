@@ -105,8 +105,8 @@ def choose(
         except Unsuitable as refusal:
             refusals.append(refusal)
             continue
-        # Part of a mub design misses the computational basis, where many states have their weight.
-        if candidate.ensemble != "mub" or layout.is_complete:
+        # A small part of a mub design is no better than independent stabilizer bases.
+        if candidate.ensemble != "mub" or layout.is_complete or len(requests[0].system) <= 13:
             ranked.append((cost(layout) * layout.num_circuits**0.01, len(ranked), candidate))
     if not ranked:
         raise _explain(refusals, automatic=protocol is None)

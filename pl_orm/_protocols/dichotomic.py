@@ -23,9 +23,10 @@ _MAX_EXPANDED_WIRES = 7
 
 def spectral(eigenvalues: NDArray[np.float64]) -> Iterator[tuple[float, Signs]]:
     """The exact decomposition into steps between neighbouring ascending eigenvalues."""
-    yield (eigenvalues[0] + eigenvalues[-1]) / 2, np.ones(len(eigenvalues), dtype=bool)
-    gaps = np.diff(eigenvalues)
-    for step in np.flatnonzero(gaps > 1e-12 * np.abs(eigenvalues).max()):
+    rounding, gaps = 1e-12 * np.abs(eigenvalues).max(), np.diff(eigenvalues)
+    if abs(middle := (eigenvalues[0] + eigenvalues[-1]) / 2) > rounding:
+        yield middle, np.ones(len(eigenvalues), dtype=bool)
+    for step in np.flatnonzero(gaps > rounding):
         yield gaps[step] / 2, np.arange(len(eigenvalues)) > step
 
 

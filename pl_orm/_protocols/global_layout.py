@@ -119,7 +119,9 @@ class ShadowLayout(GlobalLayout):
         count = max(self.order, asked or min(cap, self.shots // max(2, limits.min_shots)))
         if self.order == 3 or self.shots < each * count:
             self.population = math.inf  # independent draws need no pairs within a setting
-        return count, limits.min_shots if math.isinf(self.population) else each
+        if math.isinf(self.population):
+            each = limits.min_shots if asked else max(2, limits.min_shots)
+        return count, each
 
     def variances(self, guesses: Sequence[Guess]) -> Values:
         sizes = {"count": self.count, "shots": self.shots}

@@ -147,7 +147,7 @@ def pooled_variance(
     ) ** 2  # fmt: skip
     if request.order == 3:
         first, second = 2 * first, second * (2 / dimension + 0.05) + 1.5 * second**1.5
-    return first + second * (mean**2 + square / 2)
+    return first + second * (1 + guess.purity / 2) * (mean**2 + square / 2)
 
 
 def braided_noise(request: Request, guess: Guess, geometry: Geometry) -> Values:

@@ -310,8 +310,13 @@ class OrmLayout(Layout):
 
     def _draw_batch(self, index: int, pick: Pick | None, rng: np.random.Generator) -> Batch:
         probe, blocks, count = self.probes[index], self.blocks[index], int(self.counts[index])
-        independent = math.isinf(self.populations[index])
-        settings = self.ensemble._draw(blocks, count, rng, independent=independent)
+        # In the standard bases one peaked distribution dominates the shot noise. They are kept
+        # only where gates are noisy, since the computational basis needs none.
+        options = {
+            "independent": math.isinf(self.populations[index]),
+            "rotate": not self.limits.entangling_error,
+        }
+        settings = self.ensemble._draw(blocks, count, rng, **options)
         shots = self.limits.spread(int(self.batch_shots[index]), count)
         if probe is None or pick is None:
             return Batch(settings, shots)
@@ -321,5 +326,5 @@ class OrmLayout(Layout):
             unitaries = np.hstack([haar_unitaries(len(rows), count, rng) @ rows for rows in spaces])
             probe = Probe(probe.head, probe.num_positive)
         elif self.protocol.blocks != "shared":
-            negative = self.ensemble._draw(blocks, count, rng, independent=independent)
+            negative = self.ensemble._draw(blocks, count, rng, **options)
         return Batch(settings, shots, probe, unitaries, negative, float(pick.inclusion), pick.pool)
