@@ -22,18 +22,20 @@ class Bases:
         letters: Equal for rows with the same basis.
         is_reversed: Which of the basis's two axes the row has.
         design_size: The size of the finite 2-design that the bases belong to, if there is one.
+        is_pauli: Whether the letters 0, 1 and 2 stand for X, Y and Z.
     """
 
     axes: NDArray[np.float64]
     letters: Indices
     is_reversed: NDArray[np.bool_]
     design_size: int | None
+    is_pauli: bool = False
 
     @classmethod
     def of(cls, axes: NDArray[np.float64]) -> "Bases":
         is_reversed = axes @ _GENERIC_DIRECTION < 0
         if (np.abs(axes).max(axis=1) > 1 - 1e-6).all():
-            return cls(axes, np.abs(axes).argmax(axis=1), is_reversed, 3)
+            return cls(axes, np.abs(axes).argmax(axis=1), is_reversed, 3, is_pauli=True)
         upright = np.where(is_reversed[:, None], -axes, axes)
         letters = number_rows(np.rint((upright.T + 1) * 1e6).astype(np.int64))
         distinct = upright[first_rows(letters)]
@@ -97,6 +99,8 @@ class Repeats:
         rows, distinct, size = len(self.setting), len(self.sizes), self.population
         if math.isinf(size):
             return float(rows == distinct)
+        if rows == distinct:
+            return math.exp(np.log1p(-np.arange(rows) / size).sum())
         if self.is_complete and rows >= 5 * size:
             spread = ((self.sizes - rows / size) ** 2).sum() * size / rows
             return float(min(chdtr(size - 1, spread + size / rows), chdtrc(size - 1, spread)))
@@ -106,7 +110,7 @@ class Repeats:
         else:
             is_sparse = rows < 1e-3 * size
             mean = rows * (rows - 1) / (2 * size) if is_sparse else rows - size + left_out
-            seen, mean = rows - distinct, max(mean, 0)
+            seen = rows - distinct
         return float(min(pdtr(seen, mean), pdtrc(seen - 1, mean) if seen else 1))
 
     @property

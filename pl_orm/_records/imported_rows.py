@@ -12,11 +12,13 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pl_orm._analysis.base import Unavailable
 from pl_orm._analysis.evaluation import Data
 from pl_orm._counts import Counts
-from pl_orm._ensembles import LocalSettings
+from pl_orm._ensembles import LocalSettings, Settings, StabilizerSettings
+from pl_orm._ensembles.stabilizer import pauli_bases
 from pl_orm._observables import Wires
 from pl_orm._protocols.design import Batch, Request
 from pl_orm._protocols.global_layout import MAX_SHADOW_WIRES, check_shadow_size
@@ -25,11 +27,13 @@ from pl_orm._protocols.options import BRM, ORM, Protocol
 from pl_orm._records.bases import Bases, Indices, Repeats, first_rows
 from pl_orm._records.randomness import FALSE_ALARMS, flaws
 
-_SUSPICIOUS = 1e-4  # Merging is valid for independent draws too, so a false alarm costs nothing.
+_SUSPICIOUS = 1e-3  # Merging is valid for independent draws too, so a false alarm costs nothing.
 _SNAPSHOTS_PER_SETTING = 30  # With this many on average, no setting is left with too few.
 _HARMLESS_REPEATS = 0.02
 _LARGEST_POPULATION = 2**40
 _KEPT_SYSTEMS = 4
+
+Masks = NDArray[np.uint64]
 
 
 class ImportedRows:
@@ -106,11 +110,19 @@ class ImportedRows:
 
     def _restricted(self, system: Wires, is_within: bool) -> Data:
         positions = [self._design.wires.index(wire) for wire in system]
-        repeats = Repeats.of([self._bases[wire] for wire in system])
+        bases = [self._bases[wire] for wire in system]
+        repeats = Repeats.of(bases)
         self._check(system, repeats)
-        settings, counts = self._settings.restrict(positions), self._counts.marginal(positions)
-        firsts = first_rows(repeats.setting)
-        flips = self._flips(system, firsts[repeats.setting])
+        counts, firsts = self._counts.marginal(positions), first_rows(repeats.setting)
+        pauli_flips = None
+        if all(each.is_pauli for each in bases):  # Their settings measure X, −Y and Z.
+            pauli_flips = self._flips(system, [each.letters == 1 for each in bases])
+        flips = pauli_flips
+        if flips is None:
+            flips = self._flips(
+                system, [each.is_reversed[firsts[repeats.setting]] for each in bases]
+            )
+        rows, population = np.arange(len(counts)), None
         if self._should_merge(repeats, is_within, can_merge=flips is not None):
             if flips is None:
                 raise Unavailable(
@@ -118,12 +130,24 @@ class ImportedRows:
                     "But they measure it along opposite axes, which readout errors affect "
                     "differently. Use one rotation for each basis, or leave out readout=."
                 )
-            is_finite = repeats.population <= _LARGEST_POPULATION
-            population = int(repeats.population) if is_finite else None
-            settings = replace(
-                settings, unitaries=settings.unitaries[firsts], population=population
+            rows, counts = firsts, _merged(counts, repeats.setting, flips)
+            if repeats.population <= _LARGEST_POPULATION:
+                population = int(repeats.population)
+        elif pauli_flips is not None:
+            counts = _merged(counts, rows, pauli_flips)
+        common: dict[str, Any] = {
+            "block_sizes": (1,) * len(system),
+            "design_order": 2,
+            "population": population,
+        }
+        settings: Settings
+        if pauli_flips is None:
+            settings = LocalSettings(
+                unitaries=self._settings.unitaries[np.ix_(rows, positions)], **common
             )
-            counts = _merged(counts, repeats.setting, flips)
+        else:  # These cost 2ⁿ a setting, where arbitrary rotations cost 4ⁿ.
+            hadamards, graphs = pauli_bases(np.column_stack([each.letters[rows] for each in bases]))
+            settings = StabilizerSettings(hadamards=hadamards, graphs=graphs, **common)
         design = replace(self._design, wires=system, batches=(Batch(settings, counts.totals),))
         return replace(self._data, designs=(design,), counts=((counts,),))
 
@@ -140,12 +164,12 @@ class ImportedRows:
         chance = min(repeats.chance, self._whole.chance)
         return repeats.is_balanced or chance < (_SUSPICIOUS if is_easy else FALSE_ALARMS)
 
-    def _flips(self, system: Wires, models: Indices) -> Any:
-        """The bits in which each row's axes oppose its model's, unless readout errors forbid it."""
-        flips, readout = np.zeros(len(models), dtype=np.uint64), self._data.readout
-        for wire in system:
-            is_reversed = self._bases[wire].is_reversed
-            differs = is_reversed != is_reversed[models]
+    def _flips(self, system: Wires, wanted: Sequence[NDArray[np.bool_]]) -> Masks | None:
+        """Each row's bits whose axes are not reversed as wanted, if readout errors allow a flip."""
+        flips: Masks = np.zeros(len(self._counts), dtype=np.uint64)
+        readout = self._data.readout
+        for wire, is_reversed in zip(system, wanted, strict=True):
+            differs = self._bases[wire].is_reversed != is_reversed
             if readout is not None and differs.any():
                 matrix = readout.matrices[readout.wires.index(wire)]
                 if abs(matrix[0, 1] - matrix[1, 0]) > 1e-12:
@@ -165,12 +189,13 @@ def _check_size(request: Request) -> None:
 
 def _sorted(wires: Sequence[Any]) -> Wires:
     """The order in which `ORM` reads its reference."""
-    with suppress(TypeError):
+    with suppress(TypeError, ValueError):
         wires = sorted(wires)
     return tuple(wires)
 
 
-def _merged(counts: Counts, setting: Indices, flips: Any) -> Counts:
+def _merged(counts: Counts, setting: Indices, flips: Masks) -> Counts:
+    """Flip some bits of each row, and add up the rows of each setting."""
     order = np.argsort(setting[counts.setting], kind="stable")
     starts = np.append(0, np.cumsum(np.bincount(setting[counts.setting])))
     outcomes = counts.outcomes ^ flips[counts.setting]

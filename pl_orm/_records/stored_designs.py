@@ -153,7 +153,8 @@ def _read_term(node: Node, wires: Wires, batches: Sequence[Batch]) -> tuple[Key,
         node.numbers("weights", -_MAX_WEIGHT, _MAX_WEIGHT),
     )
     require(len(recipe.batches) == len(recipe.weights), "a term needs one weight for each batch")
-    require(not (recipe.identity and batches[0].probe), "a term needs the purity's batch")
+    has_identity = abs(recipe.identity) > 1e-9 * sum(map(abs, recipe.weights))
+    require(not (has_identity and batches[0].probe), "a term needs the purity's batch")
     kind = node.text("kind", ("pauli", "matrix", "stabilizer"))
     if kind != "pauli":
         digest, positions = node.text("digest"), _read_positions(node, "positions", len(wires))
@@ -164,8 +165,7 @@ def _read_term(node: Node, wires: Wires, batches: Sequence[Batch]) -> tuple[Key,
     require(
         not recipe.identity
         and all(batch.probe and batch.probe.word == word for batch in used)
-        and (recipe.weights == (1,) or all(batch.pool >= 0 for batch in used))
-        and (used or any(batch.pool >= 0 for batch in batches)),
+        and (recipe.weights == (1,) or all(batch.pool >= 0 for batch in used)),
         f"the term {word} does not match its batches",
     )
     letters = zip(wires, word, strict=True)

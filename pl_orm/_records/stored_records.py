@@ -17,7 +17,7 @@ from pl_orm._records.stored_options import read_readout, write_readout
 
 FORMAT, VERSION = "pl_orm.record", 1
 _ARRAYS = (*stored_designs.ARRAYS, "num_outcomes", "outcomes", "counts")
-_MAX_DECAY = 100.0  # exp(−rate · gates) is squared and divided by, and must stay finite
+_MAX_DECAY = 300.0  # exp(−rate · gates) is squared and divided by, and must stay finite
 
 
 class Contents(NamedTuple):

@@ -231,8 +231,8 @@ class Experiment:
         probed = by_length[np.linspace(0, len(by_length) - 1, count).round().astype(int)].tolist()
         shots = budget.gate_circuits * budget.gate_shots // count
         for circuit in [self.circuits[index] for index in probed]:
-            turns = [qml.RY(gate_noise.POLAR_ANGLE, wire) for wire in circuit.wires]
-            turns += [qml.RZ(gate_noise.AZIMUTH, wire) for wire in circuit.wires]
+            turns = [qml.RY(gate_noise.POLAR_ANGLE, [wire]) for wire in circuit.wires]
+            turns += [qml.RZ(gate_noise.AZIMUTH, [wire]) for wire in circuit.wires]
             self.circuits.append(circuit._replace(shots=shots, preparation=turns))
         return probed
 
@@ -240,7 +240,7 @@ class Experiment:
     def _add_readout_calibration(self) -> None:
         wires, shots = self.budget.wires, self.budget.readout_shots
         if shots:
-            for preparation in [], [qml.X(wire) for wire in wires]:
+            for preparation in [], [qml.X([wire]) for wire in wires]:
                 self.circuits.append(Circuit([], wires, shots, 0, preparation))
 
     @cached_property

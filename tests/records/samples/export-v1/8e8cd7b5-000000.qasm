@@ -1,0 +1,16 @@
+OPENQASM 2.0;
+include "qelib1.inc";
+qreg q[4];
+creg c[2];
+ry(0.7) q[3];
+rx(1.1) q[0];
+ry(0.5) q[1];
+rx(2.5) q[2];
+cx q[3],q[1];
+cx q[0],q[2];
+rz(0.6) q[2];
+rx(0.8) q[1];
+barrier q;
+rx(1.5707963267948966) q[1];
+measure q[0] -> c[0];
+measure q[1] -> c[1];
