@@ -9,12 +9,12 @@ import pl_orm
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a subcommand. Bad input ends with its message and status 2, never with a traceback."""
-    from pl_orm._cli import vqe
+    from pl_orm._cli import check, vqe
 
     parser = argparse.ArgumentParser(prog="pl-orm", description=pl_orm.__doc__)
     parser.add_argument("--version", action="version", version=f"pl-orm {pl_orm.__version__}")
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
-    for command in (vqe,):
+    for command in vqe, check:
         command.add_parser(subparsers).set_defaults(run=command.run)
     options = parser.parse_args(arguments)
     try:

@@ -1,0 +1,72 @@
+"""Tests of a value and a gradient through `randomize`, on a state that any device can prepare."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+
+from pl_orm._device_check.report import Finding
+from pl_orm._measurements import nonlinear_expval
+from pl_orm._protocols.options import Shadow
+from pl_orm._workflow.estimating import estimate
+from pl_orm._workflow.transform import randomize
+
+# Five bases and two readout calibrations, then each basis with two shifts.
+NUM_CIRCUITS = 17
+NUM_BUDGETS = 3
+
+# The state's stabilizers with their signs. They hold every Pauli letter and are not symmetric.
+_VALUES = {"YZ": -1.0, "ZX": 1.0, "XY": 1.0}
+_SLOPE_WORD, _SLOPE = "ZI", -1.0
+_SIGMAS = 5.5
+_LEAST_SIGNAL = 0.5
+
+
+def value_and_gradient(device: Any, pair: Sequence[Hashable], shots: int) -> dict[str, Finding]:
+    """Tr(Pρ²) for three Pauli words, and one derivative, with readout errors undone."""
+    import torch
+
+    wire_map = {wire: position for position, wire in enumerate(pair)}
+    words = [qml.pauli.string_to_pauli_word(word, wire_map) for word in (*_VALUES, _SLOPE_WORD)]
+
+    @randomize(protocol=Shadow(ensemble="mub"), seed=0, readout="calibrate")
+    @qml.set_shots(shots)
+    @qml.qnode(device)
+    def circuit(angle: Any) -> Any:
+        qml.RX(angle, pair[0])
+        qml.CNOT(pair)
+        qml.H(pair[1])
+        return tuple(nonlinear_expval(word, wires=pair) for word in words)
+
+    angle = torch.tensor(np.pi / 2, dtype=torch.float64, requires_grad=True)
+    with torch.enable_grad():
+        *values, sloped = estimate(circuit)(angle)
+        [slope] = torch.autograd.grad(sloped.tensor, angle)
+    # No error bar comes with a gradient. On this state its spread is below the largest value's.
+    stderr = max(each.stderr for each in (*values, sloped))
+    (word, ideal), worst = max(
+        zip(_VALUES.items(), values, strict=True), key=lambda item: abs(item[1].value - item[0][1])
+    )
+    return {
+        "value": _judge(f"Tr({word} ρ²)", worst.value, ideal, stderr),
+        "gradient": _judge(f"The derivative of Tr({_SLOPE_WORD} ρ²)", float(slope), _SLOPE, stderr),
+    }
+
+
+def _judge(name: str, found: float, ideal: float, stderr: float) -> Finding:
+    """Noise shrinks a result towards zero. It does not enlarge one, or change its sign."""
+    detail = f"{name} is {found:.2f} ± {stderr:.2f}; without noise it is {ideal:g}."
+    signal = found / ideal
+    if signal < _LEAST_SIGNAL or signal > 1 + _SIGMAS * stderr:
+        remedy = (
+            "Noise does not do this to a usable device: a gate, its angle or its sign is wrong. "
+            "Compare RX, H, S, SX, CZ and CNOT with PennyLane's, or choose other qubits."
+        )
+        if abs(signal - 1) < _SIGMAS * stderr:
+            remedy = "That is too uncertain to judge. Use more shots, or better qubits."
+        return Finding("fault", detail, remedy)
+    if signal < 1 - _SIGMAS * stderr:
+        remedy = "Gate noise shrinks it so. Prefer Shadow(ensemble='local'), which adds no CZ."
+        return Finding("noise", detail, remedy)
+    return Finding("ok", detail)

@@ -1,0 +1,105 @@
+"""Running the tests of a device in order, the cheapest first."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import pennylane as qml
+
+from pl_orm._checks import check_count
+from pl_orm._device_check import known_state
+from pl_orm._device_check.report import DeviceReport, Finding
+from pl_orm._device_check.sampling import Sampler
+from pl_orm._hardware import Backend
+
+DEFAULT_SHOTS = 10_000
+_MIN_SHOTS = 4000
+_MAX_WIRES = 4
+_TESTS = ("options", "bit order", "readout", "shots", "independence", "value", "gradient")
+
+
+class DeviceCheck:
+    """The tests of one device. Making them spends nothing.
+
+    Attributes:
+        num_shots: The most shots that `run` asks for.
+        num_circuits: The most circuits.
+    """
+
+    @qml.QueuingManager.stop_recording()
+    def __init__(self, device: Any, shots: int) -> None:
+        check_count("shots", shots or 0, minimum=_MIN_SHOTS)
+        if not isinstance(device, qml.devices.Device | qml.devices.LegacyDevice):
+            raise TypeError(f"{device!r} is not a PennyLane device. Open one with qml.device.")
+        self.name = str(getattr(device, "short_name", device.name))
+        self.num_shots = self.num_circuits = 0
+        self._stages: list[tuple[str, Callable[[], dict[str, Finding]]]] = []
+        wires = list(device.wires or range(_MAX_WIRES))
+        if len(wires) < 2:
+            raise ValueError("The check needs two wires. Open the device with wires=2 or more.")
+        try:
+            backend = Backend(device)
+        except ValueError as refusal:
+            self._options = Finding("fault", str(refusal))
+            return
+        self._options = Finding("ok", "None is known to bias an estimate.")
+        sampler = Sampler(backend, wires[:_MAX_WIRES])
+        pair = backend.coupling_map[0] if backend.coupling_map else wires[:2]
+        self._stages = [
+            ("bit order", sampler.bits),
+            ("independence", sampler.repeats),
+            ("value", lambda: known_state.value_and_gradient(backend.device, pair, shots)),
+        ]
+        self.num_circuits = len(sampler.tapes) + known_state.NUM_CIRCUITS
+        self.num_shots = sum(tape.shots.total_shots for tape in sampler.tapes)
+        self.num_shots += known_state.NUM_BUDGETS * shots
+
+    def announce(self) -> None:
+        print(
+            f"Checking {self.name} takes at most {self.num_shots:,} shots in "
+            f"{self.num_circuits} circuits.",
+            file=sys.stderr,
+            flush=True,
+        )
+
+    def run(self) -> DeviceReport:
+        findings = {"options": self._options}
+        for name, stage in self._stages:
+            try:
+                findings |= stage()
+            except Exception as error:  # A plugin may raise anything, and that is a finding.
+                findings[name] = Finding(
+                    "fault",
+                    f"The test stopped with {type(error).__name__}: {error}",
+                    "Check the device's account, connection and options.",
+                )
+            if findings[name].status == "fault":
+                break
+        skipped = Finding("skipped", "Mend the fault first.")
+        return DeviceReport(
+            device=self.name, findings={name: findings.get(name, skipped) for name in _TESTS}
+        )
+
+
+def check_device(device: Any, *, shots: int = DEFAULT_SHOTS) -> DeviceReport:
+    """Test a device's options, bit order, shot counts, independence, values and gradients.
+
+    It first prints what it will spend to standard error: three times ``shots``, and 4,000 to 16,000
+    more. It stops at a fault that would spoil the later tests.
+
+    Args:
+        device: A PennyLane device. Its first four wires and one coupled pair are tested.
+        shots: The budget for the value, and for each of the gradient's two shifts. At least 4,000.
+
+    Returns:
+        A report that prints as a table. ``passed`` says whether it is free of faults, and
+        ``findings`` maps each test's name to its ``status`` (``"ok"``, ``"noise"``, ``"fault"`` or
+        ``"skipped"``), ``detail`` and ``remedy``.
+
+    >>> report = check_device(qml.device("default.qubit", seed=1))
+    >>> report.passed, report.findings["bit order"].status
+    (True, 'ok')
+    """
+    check = DeviceCheck(device, shots)
+    check.announce()
+    return check.run()
