@@ -6,6 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Callable
+from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import numpy as np
 
 import pl_orm
 from pl_orm._cli import vqe_ansatz, vqe_device, vqe_problem, vqe_report
+from pl_orm._variational import VQEResult, vqe
 
 _PLOT_FORMATS = ".png", ".pdf", ".svg"
 _PROTOCOLS: dict[str, Callable[[], Any]] = {
@@ -112,18 +114,20 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
 
 
 def run(options: argparse.Namespace) -> int:
-    """Run the subcommand, with warnings as single lines on standard error."""
-    with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(
-            f"pl-orm: warning: {message}", file=sys.stderr
-        )
-        _run(options)
+    """Run the subcommand. Only the report goes to standard output, whatever a plugin prints."""
+    _check_flags(options)
+    plot = None if options.plot is None else _writable_plot(options.plot)
+    with warnings.catch_warnings(), redirect_stdout(sys.stderr):
+        warnings.showwarning = lambda message, *_, **__: print(f"pl-orm: warning: {message}")
+        system, ansatz, result = _solve(options)
+    report = vqe_report.summary(options, system, ansatz, result)
+    print(vqe_report.as_json(report) if options.json else vqe_report.as_text(report), flush=True)
+    if plot is not None:
+        result.plot(plot, exact=system.exact, unit=system.unit)
     return 0
 
 
-def _run(options: argparse.Namespace) -> None:
-    _check_flags(options)
-    plot = None if options.plot is None else _writable_plot(options.plot)
+def _solve(options: argparse.Namespace) -> tuple[vqe_problem.System, vqe_ansatz.Ansatz, VQEResult]:
     if options.hamiltonian is not None:
         system = vqe_problem.from_pauli_file(options.hamiltonian)
     else:
@@ -137,7 +141,7 @@ def _run(options: argparse.Namespace) -> None:
     seed = None if options.seed is None else int(device_seed)
     device = vqe_device.open_device(options.device, ansatz, options.noise, seed)
 
-    result = pl_orm.vqe(  # type: ignore[operator]
+    result = vqe(
         ansatz.hamiltonian,
         ansatz.circuit(options.noise),
         ansatz.start,
@@ -153,10 +157,7 @@ def _run(options: argparse.Namespace) -> None:
         checkpoint=options.checkpoint,
         seed=int(loop_seed),
     )
-    report = vqe_report.summary(options, system, ansatz, result)
-    print(vqe_report.as_json(report) if options.json else vqe_report.as_text(report), flush=True)
-    if plot is not None:
-        result.plot(plot, exact=system.exact, unit=system.unit)
+    return system, ansatz, result
 
 
 def _is_layered(options: argparse.Namespace) -> bool:

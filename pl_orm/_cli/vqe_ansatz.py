@@ -35,6 +35,10 @@ class Ansatz:
     steps: int
     patience: int
 
+    @property
+    def num_cnots(self) -> int:
+        return sum(gate.name == "CNOT" for gate in self.gates(self.start))
+
     def circuit(self, noise: float) -> Callable[[Any], None]:
         """The gates, with depolarizing noise on both wires after each CNOT."""
 

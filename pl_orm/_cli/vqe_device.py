@@ -30,7 +30,13 @@ def open_device(name: str, ansatz: Ansatz, noise: float, seed: int | None) -> An
         ) from error
     if refusal := _refusal(device, ansatz, 0):
         raise ValueError(f"{name} cannot run the ansatz ({refusal}). Use --device orm.mixed.")
-    if _refusal(device, ansatz, noise):
+    # Devices of the older interface only warn about a channel that they lack.
+    supports = getattr(device, "supports_operation", lambda _: True)
+    if (
+        noise
+        and ansatz.num_cnots
+        and (not supports("DepolarizingChannel") or _refusal(device, ansatz, noise))
+    ):
         raise ValueError(
             f"{name} cannot run the noise channels of --noise {noise:g}. Add --noise 0 to run with "
             "the device's own noise only, or use --device orm.mixed."

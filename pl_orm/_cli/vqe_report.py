@@ -7,12 +7,13 @@ from typing import Any
 
 from pl_orm._cli.vqe_ansatz import Ansatz
 from pl_orm._cli.vqe_problem import System
+from pl_orm._variational import VQEResult
 
 _STEP_FIELDS = "energy", "stderr", "unmitigated", "unmitigated_stderr", "shots", "total_shots"
 
 
 def summary(
-    options: argparse.Namespace, system: System, ansatz: Ansatz, result: Any
+    options: argparse.Namespace, system: System, ansatz: Ansatz, result: VQEResult
 ) -> dict[str, Any]:
     """Everything about a finished run, as plain values."""
     return {
@@ -26,7 +27,7 @@ def summary(
         "problem": system.name,
         "ansatz": ansatz.name,
         "num_qubits": ansatz.num_qubits,
-        "num_cnots": sum(gate.name == "CNOT" for gate in ansatz.gates(ansatz.start)),
+        "num_cnots": ansatz.num_cnots,
         "device": options.device,
         "noise": options.noise,
         "protocol": repr(result.energy.record.protocol),

@@ -39,19 +39,20 @@ class Run:
         self.optimizer, self.params = optimizers.bind(optimizer, params, entropy[0])
         self.needs_gradient = not isinstance(self.optimizer, SPSA)
         self._check_ansatz()
-        self.state = folder and folder.load(self._identify, tuple(self.params.shape))
-        if self.state is None:
-            start = self._position()
-            self.state = State(
-                entropy=entropy,
-                start=start,
-                identity=self._identify(start) if folder else {},
-                params=start,
-                optimizer=copy.deepcopy(self.optimizer.state_dict()),
-            )
+        start = self._position()
+        saved = folder.load(self._identify, start.shape) if folder else None
+        self.state = saved or State(
+            entropy=entropy,
+            start=start,
+            identity=self._identify(start) if folder else {},
+            params=start,
+            optimizer=copy.deepcopy(self.optimizer.state_dict()),
+        )
         self.meter = Meter(problem, self.params, schedule, self.state, folder, options)
         self.meter.cost(schedule.reserve)
         self.first_shots = self._first_shots() if schedule.steps and schedule.shots else 0
+        if saved:
+            self._restore()
 
     def _check_ansatz(self) -> None:
         with torch.enable_grad():
@@ -109,7 +110,6 @@ class Run:
     ) -> VQEResult:
         """Take the remaining steps, and measure the result."""
         state = self.state
-        self._restore()
         try:
             with tqdm(
                 desc="pl_orm vqe",

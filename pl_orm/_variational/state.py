@@ -54,7 +54,9 @@ class Folder:
         self.jobs = self.path / "jobs"
         self._file = self.path / "vqe.npz"
 
-    def load(self, identify: Callable[[NDArray[np.float64]], dict[str, str]], shape: Any) -> Any:
+    def load(
+        self, identify: Callable[[NDArray[np.float64]], dict[str, str]], shape: tuple[int, ...]
+    ) -> State | None:
         """The saved `State` if it is of this problem, or ``None`` for a new checkpoint."""
         if not self._file.exists():
             if self.path.is_file() or any(
@@ -88,7 +90,7 @@ class Folder:
     def save(self, state: State) -> None:
         """Replace the saved state, atomically."""
         history = state.history
-        arrays = {
+        arrays: dict[str, Any] = {
             "start": state.start,
             "params": np.array([*(step.params for step in history), state.params]),
             "entropy": np.array(state.entropy, dtype=np.int64),
@@ -100,7 +102,7 @@ class Folder:
             kind = float if name in _FLOATS else np.int64
             arrays[name] = np.array([getattr(step, name) for step in history], dtype=kind)
         self.path.mkdir(parents=True, exist_ok=True)
-        write_archive(self._file, arrays, format_name=FORMAT, version=VERSION)  # type: ignore[arg-type]
+        write_archive(self._file, arrays, format_name=FORMAT, version=VERSION)
 
     def drop_jobs(self) -> None:
         """Delete the shots of a step that is saved as finished."""
