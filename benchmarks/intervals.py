@@ -4,6 +4,7 @@ The problem is H₂ with 2% depolarizing noise on each qubit, in its ground stat
 """
 
 import argparse
+import warnings
 
 import numpy as np
 import pennylane as qml
@@ -55,6 +56,7 @@ def main():
     parser.add_argument("--runs", type=int, default=500)
     parser.add_argument("--only", default="", help="run the cases whose name holds this text")
     arguments = parser.parse_args()
+    warnings.simplefilter("ignore", pl_orm.PurityWarning)
     vector = np.random.default_rng(1).normal(size=32).view(complex)
     near = Problem.at_ground("near", molecule("H2"))
     far = Problem("far", molecule("H2"), vector / np.linalg.norm(vector))

@@ -40,7 +40,7 @@ def __getattr__(name: str) -> object:
     import importlib
 
     if not name.startswith("_"):
-        for package in ("pl_orm._paper", "pl_orm._variational"):
+        for package in ("pl_orm._paper", "pl_orm._device_check", "pl_orm._variational"):
             try:
                 return getattr(importlib.import_module(package), name)
             except (ModuleNotFoundError, AttributeError):

@@ -15,6 +15,7 @@ from pennylane.wires import Wires
 from pl_orm import _exact, _misuse
 from pl_orm._checks import check_choice
 from pl_orm._observables import Observable
+from pl_orm._observables.components import component_name
 from pl_orm._tracing import is_abstract, is_traced, to_numpy
 
 
@@ -89,10 +90,7 @@ class MomentMP(StateMeasurement, SampleMeasurement):
         """A numeric signature, since ``qml.equal`` compares nothing else besides the wires."""
         if np.isnan(self.observable.weights).any():
             return None
-        names = [
-            repr((digest, sorted(map(repr, tokens))))
-            for digest, tokens in (component.key for component in self.observable.components)
-        ]
+        names = [component_name(component.key) for component in self.observable.components]
         signature = _digest(repr((self.order, self.system is None, sorted(names))))
         weighted = zip(self.observable.weights, ["identity", *names], strict=True)
         return np.concatenate([signature, sum(w * _digest(name) for w, name in weighted)])

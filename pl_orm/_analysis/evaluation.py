@@ -1,5 +1,6 @@
 """Answering a request from all the data of one evaluation."""
 
+import inspect
 import math
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -37,7 +38,7 @@ class PurityError(ValueError):
 
 
 class PurityWarning(UserWarning):
-    """The purity estimate is within three standard errors of zero."""
+    """The purity estimate is within three standard errors of zero, or far above one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,14 +131,16 @@ class Data:
         rng = np.random.default_rng(self.seed)
         spread = purity.variance(rng, effort=0.0)
         stderr = math.sqrt(spread.value)
-        if purity.value > max(_SIGNIFICANCE, stdtrit(spread.freedom, 0.99)) * stderr:
+        margin = max(_SIGNIFICANCE, stdtrit(spread.freedom, 0.99)) * stderr
+        if margin < purity.value < 1.1 + margin:
             self._analyses[done] = []
             return
+        cause = "is far above 1" if purity.value > margin else "cannot be told from zero"
         warnings.warn(
-            f"The purity estimate {purity.value:.3g} ± {stderr:.2g} cannot be told from zero, so "
-            "it and any ratio with it are unreliable. Use more shots, or fewer wires.",
+            f"The purity estimate {purity.value:.3g} ± {stderr:.2g} {cause}, so it and any ratio "
+            "with it are unreliable. Use more shots or more settings, or fewer wires.",
             PurityWarning,
-            stacklevel=2,
+            stacklevel=_callers_level(),
         )
 
     def variance(
@@ -244,6 +247,14 @@ class Data:
                 "supported. Measure these wires on their own."
             )
         return shadows.ReplicatedAnalysis(whole, system, positions, order, self.seed + index)
+
+
+def _callers_level() -> int:
+    """The ``stacklevel`` at which a warning names the user's line."""
+    level, frame = 0, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith(("pl_orm.", "pennylane.")):
+        level, frame = level + 1, frame.f_back
+    return level
 
 
 def _global_analysis(

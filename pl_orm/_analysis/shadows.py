@@ -1,5 +1,6 @@
 """The analyses that need the unitaries: pooled and replicated shadows, BRM, and plain means."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -8,12 +9,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pl_orm._analysis.base import Analysis, Linearisation, Measured, Unavailable
+from pl_orm._ensembles import StabilizerSettings
 from pl_orm._estimators.frame import Snapshots, Table
 from pl_orm._estimators.kernels import BraidKernel, Kernel, LinearKernel, Values, sharpened
 from pl_orm._estimators.pooled import PooledForm, PooledShadow
 from pl_orm._estimators.replicas import ReplicatedForm, ReplicatedShadow
+from pl_orm._estimators.variance import Variance
 from pl_orm._estimators.within import WithinForm
-from pl_orm._observables import Component, Matrix, Observable, Wires
+from pl_orm._observables import Component, Matrix, Observable, Wires, Word
 from pl_orm._protocols.global_layout import MAX_SHADOW_WIRES
 
 
@@ -140,7 +143,22 @@ class DiagonalAnalysis(GlobalAnalysis):
             total += self.settings.diagonals(_dense(matrix))
         means = (total * self.diagonals).sum(axis=1)
         form = WithinForm([(1.0, self.kernel(total))], means, self.data, self.settings.fraction)
-        return Linearisation([(self.measured.source, form, 1.0)])
+        return Linearisation([(self.measured.source, form, 1.0)], [self._one_hit(dense)])
+
+    def _one_hit(self, terms: list[tuple[float, Component]]) -> Variance:
+        """What one more stabilizer basis that holds a word would change.
+
+        Only such bases see the word, so a draw with none would give zero with no spread.
+        """
+        if not isinstance(self.settings, StabilizerSettings):
+            return Variance(0.0)
+        sizes, total = self.settings.block_sizes, 0.0
+        block = dict(zip(self.system, np.repeat(np.arange(len(sizes)), sizes), strict=True))
+        for weight, word in terms:
+            if isinstance(word, Word):
+                rarity = math.prod(2 ** sizes[b] + 1 for b in {block[wire] for wire in word.wires})
+                total += (weight * rarity / len(self.data)) ** 2
+        return Variance(total * (1 - self.settings.fraction))
 
 
 class BraidedAnalysis(DiagonalAnalysis):

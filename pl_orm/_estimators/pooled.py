@@ -42,17 +42,19 @@ class PooledShadow:
     def observed(self) -> tuple[Table, NDArray[np.complex128]]:
         return self.diagonals_and_sum(self.data.frequencies)
 
+    def own_squares(self) -> tuple[Table, Table]:
+        """The diagonal of each σₖ² from distinct shots, and that of a single shot's square."""
+        shots = self.data.totals[:, None]
+        self_pairs = self.snapshots.squares(self.data.table(self.data.frequencies))
+        return (shots * self.observed[0] ** 2 - self_pairs) / (shots - 1), self_pairs
+
     @cached_property
     def square(self) -> NDArray[np.complex128]:
         """The unbiased estimate of ρ²."""
         (alpha, beta), (diagonals, pooled) = self.pair_weights, self.observed
-        own = diagonals**2
+        own = -alpha * diagonals**2
         if beta:
-            shots = self.data.totals[:, None]
-            self_pairs = self.snapshots.squares(self.data.table(self.data.frequencies))
-            own = (beta * shots / (shots - 1) - alpha) * own - beta / (shots - 1) * self_pairs
-        else:
-            own *= -alpha
+            own += beta * self.own_squares()[0]
         square = self.settings.synthesize(own)
         square += alpha * _hermitian_square(pooled)
         return square
@@ -75,12 +77,10 @@ class PooledForm:
     matrix: Any
 
     @cached_property
-    def _own_pairs(self) -> Table | float:
-        alpha, beta = self.shadow.pair_weights
-        if self.shadow.settings.fraction == 1:
-            return 0.0
+    def _virtual(self) -> Table:
+        """The diagonal of O in each setting's basis."""
         dense = self.matrix if isinstance(self.matrix, np.ndarray) else self.matrix.toarray()
-        return 2 * (beta - alpha) * self.shadow.settings.diagonals(dense)
+        return self.shadow.settings.diagonals(dense)
 
     def scores(self, weights: Values | None = None) -> Scores:
         """The derivative of the plug-in estimate by each outcome's probability."""
@@ -90,24 +90,45 @@ class PooledForm:
         )
         product = self.matrix @ pooled
         product += product.conj().T
-        table = shadow.pair_weights[0] * shadow.settings.diagonals(product)
-        table = shadow.snapshots.transposed(table + self._own_pairs * diagonals)
+        alpha, beta = shadow.pair_weights
+        table = alpha * shadow.settings.diagonals(product)
+        if shadow.settings.fraction < 1:
+            table += 2 * (beta - alpha) * self._virtual * diagonals
+        table = shadow.snapshots.transposed(table)
         return lambda query: query.read(table)
 
     def variance(self, rng: np.random.Generator, *, effort: float) -> Variance:
         """Mix the noise between settings and within them by the share of the design drawn."""
-        data, fraction = self.shadow.data, self.shadow.settings.fraction
-        if fraction < 0.02 or data.totals.min() < variance.MIN_SHOTS:
-            fraction = 0.0
+        data, drawn, beta = (
+            self.shadow.data,
+            self.shadow.settings.fraction,
+            self.shadow.pair_weights[1],
+        )
+        fraction = drawn if drawn > 0.02 and data.totals.min() >= variance.MIN_SHOTS else 0.0
         if fraction < 1 and len(data) < 4:
             return variance.UNKNOWN
-        deals = variance.num_deals(data, effort=effort)
-        first = root = 0.0
-        for share, method in (
-            (fraction, variance.across_shots),
-            (1 - fraction, variance.across_settings),
-        ):
-            if share:
-                one, two = method(lambda w: self.scores(w)(data), data, rng, deals=deals)
-                first, root = first + share * one, root + share * math.sqrt(two)
-        return Variance(max(first, 0) + root**2, math.inf if fraction == 1 else len(data) - 1)
+        deals, own, floor = (
+            variance.num_deals(data, effort=effort),
+            np.zeros(len(data)),
+            Variance(0.0),
+        )
+        if beta and (fraction < 1 or variance.collisions_are_rare(data)):
+            own, single = (
+                beta * (self._virtual * t).sum(axis=1) for t in self.shadow.own_squares()
+            )
+            floor = variance.of_one_pair(np.mean(single**2), data)
+
+        def scores_of(weights: Values) -> Values:
+            return self.scores(weights)(data)
+
+        shots = settings = 0.0, 0.0
+        if fraction:
+            shots = variance.across_shots(scores_of, data, rng, deals=deals)
+        if fraction < 1:
+            settings = variance.across_settings(scores_of, data, rng, deals=deals, own=own)
+        # Parts of one finite design are anticorrelated, which takes this much off their covariance.
+        lost = 2 * fraction * max(0, math.sqrt(settings[1]) - math.sqrt(shots[1])) ** 2
+        first = fraction * shots[0] + (1 - fraction) * (settings[0] + lost)
+        second = (fraction * math.sqrt(shots[1]) + (1 - fraction) * math.sqrt(settings[1])) ** 2
+        freedom = math.inf if fraction == 1 else len(data) - 1
+        return variance.total([Variance(variance.combined(first, second), freedom), floor])

@@ -52,10 +52,27 @@ def of_mean(values: Values) -> Variance:
     return Variance(float(np.var(values, ddof=1)) / len(values), len(values) - 1)
 
 
+def collisions_are_rare(data: Counts) -> bool:
+    """Whether uniform outcomes would give so few equal pairs that their number shows."""
+    return float(data.totals @ (data.totals - 1.0)) < 100 * 2.0**data.num_wires
+
+
+def of_one_pair(squared_weight: float, data: Counts) -> Variance:
+    """The square of one pair's share in a setting's pair mean."""
+    shots = data.totals.mean()
+    return Variance(float(4 * squared_weight / max(1, shots * (shots - 1)) ** 2))
+
+
+def combined(first: float, second: float) -> float:
+    """V₁ + V₂. Near an eigenstate V₁ is often estimated below zero, and cutting all of that off
+    would make intervals too wide."""
+    return max(first + second, 0.5 * second)
+
+
 def num_deals(data: Counts, *, effort: float) -> int:
     """How many random deals to average: small problems need more, and can afford them."""
     size = len(data) << data.num_wires
-    return max(1, round(effort * min(2**16 / size, 16)))
+    return max(1, round(effort * min(2**16 / size, 24)))
 
 
 def across_shots(
@@ -79,9 +96,12 @@ def across_shots(
 
 
 def across_settings(
-    scores_of: ScoresOf, data: Counts, rng: np.random.Generator, *, deals: int
+    scores_of: ScoresOf, data: Counts, rng: np.random.Generator, *, deals: int, own: Values
 ) -> tuple[float, float]:
-    """V₁ and V₂ of a form on pairs of distinct settings, were those drawn independently."""
+    """V₁ and V₂ of a form on pairs of distinct settings, were those drawn independently.
+
+    ``own`` is what each setting adds to the estimate by itself.
+    """
     count, quarter = len(data), len(data) // 4
     first = second = 0.0
     for _ in range(deals):
@@ -90,7 +110,7 @@ def across_settings(
         for part in range(2):
             scale = np.where(rank // quarter == part, count / quarter, 0.0)
             scores = scores_of(data.frequencies * scale[data.setting])
-            means.append(data.mean(scores)[rank >= 2 * quarter])
+            means.append((data.mean(scores) + own)[rank >= 2 * quarter])
         first += count * np.cov(np.array(means))[0, 1]
         second += quarter * np.var(means[0] - means[1], ddof=1) / 4
     return first / deals, float(second) / deals

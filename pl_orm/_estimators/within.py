@@ -6,7 +6,7 @@ import numpy as np
 
 from pl_orm._counts import Counts
 from pl_orm._estimators import variance
-from pl_orm._estimators.kernels import Kernel, Scores, Values
+from pl_orm._estimators.kernels import Kernel, LinearKernel, Scores, Values
 from pl_orm._estimators.variance import Variance
 
 _NEGLIGIBLE_FRACTION = 0.02
@@ -39,6 +39,18 @@ class WithinForm:
 
     def variance(self, rng: np.random.Generator, *, effort: float) -> Variance:
         """The spread between settings counts only for the share of the design that was left out."""
+        return variance.total([self._observed_variance(rng, effort), self._one_collision()])
+
+    def _one_collision(self) -> Variance:
+        """What one more equal pair would change: data with none may show no spread at all."""
+        data = self.data
+        if not variance.collisions_are_rare(data):
+            return Variance(0.0)
+        pairs = [(s, kernel) for s, kernel in self.kernels if not isinstance(kernel, LinearKernel)]
+        weights = sum((scale * kernel.diagonal(data) for scale, kernel in pairs), np.zeros(1))
+        return variance.of_one_pair(np.mean(weights**2) / len(data) ** 2, data)
+
+    def _observed_variance(self, rng: np.random.Generator, effort: float) -> Variance:
         data, between = self.data, variance.of_mean(self.means)
         if self.fraction < _NEGLIGIBLE_FRACTION or data.totals.min() < variance.MIN_SHOTS:
             return between
@@ -46,7 +58,7 @@ class WithinForm:
         first, second = variance.across_shots(
             lambda w: self.scores(w)(data), data, rng, deals=deals
         )
-        within = max(first, 0) + second * float(np.mean(data.totals / (data.totals - 1)))
+        within = variance.combined(first, second * float(np.mean(data.totals / (data.totals - 1))))
         return variance.total([between.scaled(1 - self.fraction), Variance(self.fraction * within)])
 
 

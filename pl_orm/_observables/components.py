@@ -24,6 +24,11 @@ def _key(kind: str, content: bytes, wires: Wires) -> Key:
     return f"{kind}:{digest}", frozenset((wire, str(index)) for index, wire in enumerate(wires))
 
 
+def component_name(key: Key) -> str:
+    """A key as text that is the same in every process."""
+    return repr((key[0], sorted(map(repr, key[1]))))
+
+
 def _like(array: NDArray[Any], tensor: Any) -> Any:
     return qml.math.cast_like(qml.math.convert_like(array, tensor), tensor)
 

@@ -37,12 +37,7 @@ class Forecast:
 
     @cached_property
     def _guesses(self) -> dict[Request, Guess]:
-        executor, tape = self.executor, self.split.tape
-        probe = QuantumScript(
-            tape.operations, [qml.probs(wires=self.split.requests[0].system)], shots=2
-        )
-        noisy = executor.later([probe])[0][0].operations
-        operations, _ = Shifter(executor.backend, lambda _: False).unwrap(noisy)
+        executor, operations = self.executor, self.executor.bare(self.split)
         hidden = executor.options.entangling_error
         hidden = HARDWARE_ENTANGLING_ERROR if hidden is None else hidden
         model = StateModel(operations, 0.0 if executor.backend.ideal_gates else hidden, self.purity)

@@ -155,5 +155,9 @@ def braided_noise(request: Request, guess: Guess, geometry: Geometry) -> Values:
     mean, square = centred_norms(request, guess)
     dimension = 2.0 ** len(request.system)
     purity = geometry.within(np.array([mean]), np.array([guess.purity]), np.ones(1))
-    size = dimension * square * guess.purity**2
-    return purity + size * np.array([10 * geometry.unitary, 30, 4 * dimension])
+    # The overlap with the state amplifies the noise, by factors that small dimensions do not reach.
+    size, overlap = dimension * square, guess.spread * dimension / (dimension + 24)
+    unitary = geometry.unitary * guess.purity**2 * (0.1 * size + 3 * overlap)
+    return purity + np.array(
+        [unitary, guess.purity * (size + 8 * overlap), dimension * (size + 2 * overlap)]
+    )

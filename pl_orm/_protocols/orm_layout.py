@@ -181,10 +181,11 @@ class OrmLayout(Layout):
         for _ in range(25):
             shots = self.each * fewest + spare * shares
             counts = self._counts(noise, shots, fewest)
-            shares = (
-                shares * (noise[1] / shots**2 + 2 * noise[2] * counts / shots**3) ** 0.4 + 1e-200
-            )
+            slopes = noise[1] / shots**2 + 2 * noise[2] * counts / shots**3
+            previous, shares = shares, shares * slopes**0.4 + 1e-200
             shares /= shares.sum()
+            if np.abs(shares - previous).sum() < 0.005:
+                break
         shares = self._follow_the_paper(shares)
         if self.has_purity:  # enough to tell the purity from zero, and to analyse the record again
             shares[0] = max(shares[0], 0.05)

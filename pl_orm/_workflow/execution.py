@@ -1,17 +1,20 @@
 """Running an experiment, and later its shifted circuits, on a QNode's device."""
 
 import hashlib
+import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 from pennylane.measurements import ProbabilityMP
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from tqdm import tqdm
 
 from pl_orm._counts import Histogram
 from pl_orm._hardware import Backend, JobStore, circuit_fingerprint
+from pl_orm._observables.components import component_name
 from pl_orm._tracing import is_traced
 from pl_orm._workflow.boundary import Array
 from pl_orm._workflow.experiment import Experiment, Target
@@ -74,6 +77,13 @@ class Executor:
             tapes, _ = self.later([QuantumScript(operations, [qml.probs(wires=pair)], shots=2)])
             losses.append(sum(1 - channel_fidelity(op) for op in tapes[0].operations))
         return max(0.0, losses[1] - losses[0]) / 2
+
+    @qml.QueuingManager.stop_recording()
+    def bare(self, split: Split) -> list[Operator]:
+        """The user's circuit after the later transforms, with plain parameters and no suffix."""
+        measurement = qml.probs(wires=split.requests[0].system)
+        tapes, _ = self.later([QuantumScript(split.tape.operations, [measurement], shots=2)])
+        return Shifter(self.backend, lambda _: False).unwrap(tapes[0].operations)[0]
 
     def shiftables(
         self,
@@ -151,31 +161,32 @@ class Evaluation:
         index, target = options.take_index(), executor.target(split)
         entropy, self.store = [*options.entropy, index], None
         if options.journal is not None:
-            self.store = self._open(index, split, shots, entropy)
+            self.store = self._open(index, split, shots, target, entropy)
             entropy = self.store.state["entropy"]
         self.experiment = Experiment(split.requests, shots, options, target, entropy)
         self.circuits, self.inputs = executor.shiftables(self.experiment, split.tape)
         self._sums, self._rounds_done = np.zeros((len(self.inputs), len(split.requests))), 0
 
-    def _open(self, index: int, split: Split, shots: int, entropy: list[int]) -> JobStore:
-        options = self.executor.options
+    def _open(
+        self, index: int, split: Split, shots: int, target: Target, entropy: list[int]
+    ) -> JobStore:
+        """Open this evaluation's entry, under a fingerprint of all that decides its circuits."""
+        executor, options = self.executor, self.executor.options
         assert options.journal is not None
-        operations, _ = Shifter(self.executor.backend, lambda _: False).unwrap(
-            split.tape.operations
-        )
+        operations = executor.bare(split)
         requests = [
-            (r.system, r.normalised, r.order, r.observable.weights.tolist(),
-             [(c.key[0], sorted(map(repr, c.key[1]))) for c in r.observable.components])
-            for r in split.requests
-        ]  # fmt: skip
-        protocol = repr(options.protocol).split(" at 0x")[0]
-        described = repr(
-            (requests, shots, protocol, options.calibrates_readout, options.gate_noise)
+            [request.system, request.normalised, request.order, request.observable.weights.tolist()]
+            + [component_name(component.key) for component in request.observable.components]
+            for request in split.requests
+        ]
+        protocol = re.sub(r" at 0x\w+", "", repr(options.protocol))  # a custom sampler's address
+        limits = options.max_circuits, options.max_entangling_gates, target.limits.entangling_error
+        choices = protocol, options.calibrates_readout, options.gate_noise, limits, target.edges
+        text = circuit_fingerprint(QuantumScript(operations, shots=shots)) + repr(
+            (requests, choices)
         )
-        text = circuit_fingerprint(QuantumScript(operations, shots=shots)) + described
-        return options.journal.evaluation(
-            index, hashlib.sha256(text.encode()).hexdigest(), {"entropy": entropy}
-        )
+        fingerprint = hashlib.sha256(text.encode()).hexdigest()
+        return options.journal.evaluation(index, fingerprint, {"entropy": entropy})
 
     def _run(
         self, tapes: Sequence[QuantumScript], suffixes: Sequence[int], bar: Any

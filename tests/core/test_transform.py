@@ -70,8 +70,13 @@ def test_ordinary_measurements_share_the_budget(device):
     matrix = qml.Hermitian(np.array([[1, 1j], [-1j, 0]]), 1)
 
     def measure():
-        return {"a": qml.expval(HAMILTONIAN), "b": [energy(), qml.probs(wires=[2, 0])],
-                "c": qml.expval(matrix), "d": qml.counts(wires=[0]), "e": qml.var(qml.X(1))}  # fmt: skip
+        return {
+            "a": qml.expval(HAMILTONIAN),
+            "b": [energy(), qml.probs(wires=[2, 0])],
+            "c": qml.expval(matrix),
+            "d": qml.counts(wires=[0]),
+            "e": qml.var(qml.X(1)),
+        }
 
     qnode = randomized(measure, 400_000, device=device)
     result, shots, _ = spent(qnode)
