@@ -16,7 +16,7 @@ from pl_orm._analysis.evaluation import PurityError, PurityWarning
 from pl_orm._measurements import MomentMP, nonlinear_expval, purity
 from pl_orm._paper.states import density_matrix, wires_of
 from pl_orm._records import Estimate, Record
-from pl_orm._tracing import interface_of, to_numpy
+from pl_orm._tracing import interface_of, is_traced, to_numpy
 from pl_orm._workflow.estimating import estimate
 
 _SIGNIFICANCE = 3
@@ -84,7 +84,7 @@ def petz_renyi2(source: qml.QNode | Record, sigma: Any, wires: Any = None) -> An
 
 
 def _inverse(sigma: Any) -> Any:
-    """σ⁻¹, in σ's own framework."""
+    """σ⁻¹, which stays in σ's framework if a derivative may be asked for."""
     matrix, eigenvalues = density_matrix("sigma", sigma)
     # Rounding leaves a singular matrix with eigenvalues of about this size.
     rounding = np.finfo(np.result_type(to_numpy(sigma).dtype, np.float32)).eps
@@ -93,9 +93,7 @@ def _inverse(sigma: Any) -> Any:
             f"sigma is singular: its least eigenvalue is {eigenvalues[0]:.3g}, so D₂(ρ‖σ) is "
             "infinite for almost every ρ. Give a state of full rank, such as (1 − p) σ + p I/d."
         )
-    if interface_of(sigma) != "numpy":
-        matrix = qml.math.cast(sigma, complex)
-    inverse = qml.math.linalg.inv(matrix)
+    inverse = qml.math.linalg.inv(sigma if is_traced(sigma) else matrix)
     return (inverse + qml.math.conj(qml.math.transpose(inverse))) / 2
 
 

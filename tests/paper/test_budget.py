@@ -116,11 +116,11 @@ def test_medians_of_several_terms_share_the_error_and_the_failures(measuring):
 def test_each_binary_level_gets_what_protocol_2_allots_it(measuring):
     options = {"error": 1.1, "failure_probability": 0.5, "decomposition": "binary"}
     found = pl_orm.budget(MATRIX, num_wires=2, **options)
-    assert found.protocol.precision == pytest.approx(0.55)  # the norm is 2, so k = 2
+    assert found.protocol.precision == pytest.approx(0.5)  # so k = 2
     miss, design, variances = batches_that_ran(measuring, MATRIX, found)
     (recipe,) = design.recipes.values()
     assert recipe.weights == pytest.approx([1, 0.5])
-    chances = variances[list(recipe.batches)] / (1.5 ** np.array([1, 2]) * 0.55 / 8) ** 2
+    chances = variances[list(recipe.batches)] / (1.5 ** np.array([1, 2]) * 0.5 / 8) ** 2
     failures = binom.sf(found.num_repetitions // 2, found.num_repetitions, chances)
     assert miss < 1.1
     assert 0.5 / 8 < failures.max() <= 0.5 / 2
