@@ -82,6 +82,10 @@ class Writer:
         self._parts[_COMPLEX].append(np.asarray(values, dtype=np.complex128).ravel())
 
     def write(self, path: Path, header: Json, *, format_name: str, version: int) -> None:
+        if not os.path.isdir(os.path.dirname(path) or "."):
+            raise FileNotFoundError(
+                f"Cannot write {path}: its folder does not exist. Make it first."
+            )
         text = json.dumps(header, default=_plain_scalar, allow_nan=False, separators=(",", ":"))
         if len(text) > MAX_HEADER_BYTES:
             raise ArchiveError(

@@ -143,7 +143,7 @@ class ImportedRows:
         settings: Settings
         if pauli_flips is None:
             settings = LocalSettings(
-                unitaries=self._settings.unitaries[np.ix_(rows, positions)], **common
+                unitaries=self._settings.unitaries[rows[:, None], positions], **common
             )
         else:  # These cost 2ⁿ a setting, where arbitrary rotations cost 4ⁿ.
             hadamards, graphs = pauli_bases(np.column_stack([each.letters[rows] for each in bases]))

@@ -1,4 +1,4 @@
-"""The record file, which docs/records.md specifies."""
+"""The record file, which docs/record-format.md specifies."""
 
 from typing import NamedTuple
 

@@ -173,6 +173,8 @@ def test_a_failed_save_keeps_the_old_file(tmp_path, monkeypatch):
         Record.from_local_unitaries(haar(5, 2), np.ones((5, 2, 2))).save(path)
     assert os.listdir(tmp_path) == ["record.npz"]
     assert Record.load(path).num_circuits == 4
+    with pytest.raises(FileNotFoundError, match="folder does not exist"):
+        Record.load(path).save(tmp_path / "missing" / "record.npz")
 
 
 def test_a_loaded_custom_ensemble_cannot_draw(tmp_path):

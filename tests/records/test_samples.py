@@ -1,4 +1,4 @@
-"""Files of version 1 open for ever, and mean what docs/records.md says."""
+"""Files of version 1 open for ever, and mean what docs/record-format.md says."""
 
 import hashlib
 import json
