@@ -14,6 +14,7 @@ are for a pure product state, in which every support has Σ ⟨P⟩² = 1 and th
 
 import argparse
 import sys
+import warnings
 from functools import reduce
 
 import numpy as np
@@ -52,7 +53,9 @@ def measured_bias(protocol, width, depth, num_unitaries):
             qml.RX(0.5 + wire, wire)
         return pl_orm.purity()
 
-    result = pl_orm.estimate(circuit)()
+    # A purity above 1 is the very bias that is being measured.
+    with warnings.catch_warnings(action="ignore", category=pl_orm.PurityWarning):
+        result = pl_orm.estimate(circuit)()
     return result.value - 1, result.stderr
 
 
