@@ -13,6 +13,18 @@ MAX_WIRES = 62
 Histogram = tuple[NDArray[np.uint64], NDArray[np.int64]]
 
 
+def deal(
+    histogram: Histogram, share: float, rng: np.random.Generator
+) -> tuple[Histogram, Histogram]:
+    """Draw a share of the shots without replacement; the two parts are independent samples."""
+    outcomes, counts = histogram
+    taken = counts
+    if share < 1:
+        taken = rng.multivariate_hypergeometric(counts, round(share * int(counts.sum())))
+    first, second = ((outcomes[part > 0], part[part > 0]) for part in (taken, counts - taken))
+    return first, second
+
+
 @dataclass(frozen=True, eq=False)
 class Counts:
     """Entries ``starts[k]:starts[k + 1]`` hold setting k's sorted distinct outcomes and counts."""

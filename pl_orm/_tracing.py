@@ -40,6 +40,9 @@ def to_numpy(value: Any) -> NDArray[Any]:
 
 
 def interface_of(*values: Any) -> str:
-    """The framework that the values belong to; ``"numpy"`` if there is none."""
-    foreign = [v for v in values if type(v) not in (float, int, np.ndarray, np.float64)]
+    """The framework that the values belong to; ``"numpy"`` if there is none.
+
+    An autograd tensor counts only while it is being traced.
+    """
+    foreign = [v for v in values if not isinstance(v, float | int | np.ndarray | np.generic)]
     return qml.math.get_interface(*foreign) if foreign else "numpy"

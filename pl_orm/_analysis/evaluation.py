@@ -272,7 +272,7 @@ def _global_analysis(
 
 def _check_fits(analysis: Analysis, request: Request) -> None:
     if isinstance(analysis, shadows.DiagonalAnalysis):
-        check_brm_size(request)
+        check_brm_size(replace(request, system=analysis.system))
     if isinstance(analysis, OrmAnalysis) and request.needs_purity and not analysis.has_purity:
         raise Unavailable(
             "The purity cannot be read from block-diagonal settings, and no others were run. "

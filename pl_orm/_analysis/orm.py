@@ -86,7 +86,11 @@ class OrmAnalysis(Analysis):
         recipes = []
         for component in observable.components:
             recipe = self.recipes.get(component.key)
-            if recipe is None or not all(index in self.batches for index in recipe.batches):
+            if (
+                recipe is None
+                or not all(index in self.batches for index in recipe.batches)
+                or (recipe.identity and not self.has_purity)
+            ):
                 raise Unavailable(
                     f"ORM's settings depend on the observable, and these were not made for its "
                     f"term on the wires {list(component.wires)}. Measure that term, or use "
@@ -156,44 +160,55 @@ class OrmAnalysis(Analysis):
                 pools.setdefault(measured.batch.pool, []).append(pair)
         return Linearisation(forms, [_sampling_variance(*np.array(p).T) for p in pools.values()])
 
-    def _own_denominator(self, index: int) -> float | None:
-        """Tr ρ₊² + Tr ρ₋² from the word's settings, plus 2 Tr BB† from the purity's.
-
-        The first part's noise largely cancels against the numerator's. If it is too noisy to divide
-        by, there is none, and the shared purity serves.
-        """
+    def _own_noise(self, index: int) -> float:
+        """The predicted error of a batch's own denominator; infinite if it cannot have one."""
         measured, shared = self.batches[index], self.batches[0]
-        word, settings = measured.batch.probe and measured.batch.probe.word, measured.batch.settings
+        probe, settings = measured.batch.probe, measured.batch.settings
         is_wide = len(self.system) > orm_noise.MAX_MITIGATED_OWN_WIRES
-        if not word or not isinstance(shared.batch.settings, StabilizerSettings):
-            return None
+        if not (probe and probe.word and isinstance(shared.batch.settings, StabilizerSettings)):
+            return math.inf
         if is_wide and shared.correction.inverse is not None:
-            return None
+            return math.inf
         geometry = Geometry.of(Ensemble("clifford"), settings.block_sizes, 0.85 ** len(self.system))
         sizes = [len(settings), measured.counts.totals.sum(), settings.population or math.inf]
-        predicted = within_variance(
-            orm_noise.denominator_noise(geometry), *np.array(sizes, dtype=float)
-        )
-        if math.sqrt(predicted) > orm_noise.OWN_TOLERANCE * self._purity:
-            return None
-        own = self._mean((index, "unsigned")) + (self._purity - self._mean((0, word))) / 2
-        return own if own > self._purity / 4 else None
+        noise = orm_noise.denominator_noise(geometry)
+        return math.sqrt(within_variance(noise, *np.array(sizes, dtype=float)))
+
+    def _own_denominators(self, indices: list[int]) -> dict[int, float]:
+        """Tr ρ₊² + Tr ρ₋² from each word's settings, plus 2 Tr BB† from the purity's.
+
+        The first part's noise largely cancels against the numerator's. A word whose own is too
+        noisy to divide by is left out, and the shared purity serves it.
+        """
+        noise = {index: self._own_noise(index) for index in indices}
+        own = {}
+        for index in indices:
+            probe = self.batches[index].batch.probe
+            if probe and probe.word and noise[index] < 1.5 * orm_noise.OWN_TOLERANCE:
+                between = (self._purity - self._mean((0, probe.word))) / 2
+                own[index] = self._mean((index, "unsigned")) + between
+        typical = np.median([self._purity, *own.values()])
+        return {
+            index: value
+            for index, value in own.items()
+            if value > typical / 4 and noise[index] < 2 * orm_noise.OWN_TOLERANCE * typical
+        }
 
     def ratio(
         self, observable: Observable, moments: Values
     ) -> tuple[Values, Callable[[], Linearisation]]:
         used = sorted({index for recipe in self._recipes(observable) for index in recipe.batches})
-        own = {index: self._own_denominator(index) for index in used}
-        ratios = {i: self._mean((i, "signed")) / (own[i] or self._purity) for i in used}
+        own = self._own_denominators(used)
+        ratios = {i: self._mean((i, "signed")) / own.get(i, self._purity) for i in used}
 
         def linearise() -> Linearisation:
             by_batch = self._spread(observable, observable.weights)[1]
             scales, shares = {_PURITY: 0.0}, {}
             for index in filter(by_batch.__getitem__, used):
-                scale = by_batch[index] / (own[index] or self._purity)
+                scale = by_batch[index] / own.get(index, self._purity)
                 scales[index, "signed"], shares[index] = scale, by_batch[index] * ratios[index]
                 probe, slope = self.batches[index].batch.probe, -scale * ratios[index]
-                if own[index] and probe and probe.word:
+                if index in own and probe and probe.word:
                     scales[index, "unsigned"] = slope
                     slope /= 2
                     scales[0, probe.word] = scales.get((0, probe.word), 0.0) - slope

@@ -116,7 +116,7 @@ class PooledForm:
             own, single = (
                 beta * (self._virtual * t).sum(axis=1) for t in self.shadow.own_squares()
             )
-            floor = variance.of_one_pair(np.mean(single**2), data)
+            floor = variance.of_unseen_pairs(np.mean(single**2), data)
 
         def scores_of(weights: Values) -> Values:
             return self.scores(weights)(data)

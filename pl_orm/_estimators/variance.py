@@ -57,10 +57,13 @@ def collisions_are_rare(data: Counts) -> bool:
     return float(data.totals @ (data.totals - 1.0)) < 100 * 2.0**data.num_wires
 
 
-def of_one_pair(squared_weight: float, data: Counts) -> Variance:
-    """The square of one pair's share in a setting's pair mean."""
-    shots = data.totals.mean()
-    return Variance(float(4 * squared_weight / max(1, shots * (shots - 1)) ** 2))
+def of_unseen_pairs(squared_weight: float, data: Counts) -> Variance:
+    """The variance that two more equal pairs would add to the pair means.
+
+    A count of zero is no proof of a small mean, so this is added where collisions are rare.
+    """
+    shares = 2 / np.maximum(2, data.totals * (data.totals - 1.0))
+    return Variance(float(2 * squared_weight * np.mean(shares**2)))
 
 
 def combined(first: float, second: float) -> float:

@@ -10,6 +10,7 @@ from pl_orm._estimators.kernels import Kernel, LinearKernel, Scores, Values
 from pl_orm._estimators.variance import Variance
 
 _NEGLIGIBLE_FRACTION = 0.02
+_FEW_DEGREES = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,16 +40,25 @@ class WithinForm:
 
     def variance(self, rng: np.random.Generator, *, effort: float) -> Variance:
         """The spread between settings counts only for the share of the design that was left out."""
-        return variance.total([self._observed_variance(rng, effort), self._one_collision()])
-
-    def _one_collision(self) -> Variance:
-        """What one more equal pair would change: data with none may show no spread at all."""
-        data = self.data
-        if not variance.collisions_are_rare(data):
-            return Variance(0.0)
+        data, observed = self.data, self._observed_variance(rng, effort)
+        are_rare = variance.collisions_are_rare(data)
+        if not are_rare and observed.freedom >= _FEW_DEGREES:
+            return observed
         pairs = [(s, kernel) for s, kernel in self.kernels if not isinstance(kernel, LinearKernel)]
-        weights = sum((scale * kernel.diagonal(data) for scale, kernel in pairs), np.zeros(1))
-        return variance.of_one_pair(np.mean(weights**2) / len(data) ** 2, data)
+        weights = sum(
+            (s * kernel.diagonal(data) for s, kernel in pairs), np.zeros(len(data.counts))
+        )
+        if observed.freedom < _FEW_DEGREES and self.fraction < 1:
+            # A few settings may agree by luck, but no state collides less than a uniform one.
+            least = (
+                2
+                * data.mean(np.abs(weights)) ** 2
+                / np.maximum(1, data.totals * (data.totals - 1.0))
+            )
+            floor = float(least.mean() / len(data) / 2.0**data.num_wires)
+            observed = observed._replace(value=max(observed.value, floor))
+        unseen = variance.of_unseen_pairs(np.mean(weights**2) / len(data) ** 2, data)
+        return variance.total([observed, unseen.scaled(are_rare)])
 
     def _observed_variance(self, rng: np.random.Generator, effort: float) -> Variance:
         data, between = self.data, variance.of_mean(self.means)

@@ -184,7 +184,7 @@ def plan(
         tape = single_tape(randomized, args, kwargs)
         if not tape.shots:
             raise ValueError("The QNode has no shots to plan. Give it a budget with qml.set_shots.")
-        planned = _plan(randomized.executor()[1], tape, purity)
+        planned = _plan(randomized._executor()[1], tape, purity)
         if verbose:
             print(planned)
         return planned

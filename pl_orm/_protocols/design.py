@@ -44,13 +44,11 @@ class Probe:
         head: Positions in the system, most significant first.
         num_positive: How many of the head's values, counted from zero, mean +1.
         word: For a Pauli word, its letter on each wire of the system.
-        basis: For any other observable, its eigenvectors on the head, as columns.
     """
 
     head: tuple[int, ...]
     num_positive: int = 1
     word: str | None = None
-    basis: NDArray[np.complex128] | None = None
 
     @classmethod
     def of_word(cls, word: str) -> "Probe":
@@ -81,7 +79,7 @@ class Batch:
         settings: The random unitaries on the wires outside the probe's head.
         shots: The shots asked for in each setting.
         probe: ``None`` for settings on the whole system.
-        head_unitaries: For a probe with a basis: its basis change, then U₊ ⊕ U₋, per setting.
+        head_unitaries: For any other probe: its basis change, then U₊ ⊕ U₋, per setting.
         negative_settings: For a Pauli word: other unitaries for the −1 eigenspace.
         inclusion: The chance that the probe was measured; 0 for a draw with replacement.
         pool: The sample of probes that this one belongs to, or -1 if it was certain.

@@ -74,11 +74,14 @@ class Subspace:
     def probe(self, system: Wires, *, whole: bool) -> Probe:
         """The probe on the matrix's wires or, with ``whole``, on the entire system."""
         head = [system.index(wire) for wire in self.matrix.wires]
-        basis: NDArray = self.matrix.spectrum[1][:, np.argsort(~self.signs, kind="stable")]
         idle = [position for position in range(len(system)) if whole and position not in head]
-        if idle:
-            basis = np.kron(basis, np.eye(1 << len(idle)))
-        return Probe((*head, *idle), int(self.signs.sum()) << len(idle), basis=basis)
+        return Probe((*head, *idle), int(self.signs.sum()) << len(idle))
+
+    def eigenspaces(self, probe: Probe) -> list[NDArray]:
+        """The bras that span the +1 and the −1 eigenspace on the probe's head."""
+        bras = self.matrix.spectrum[1].conj().T
+        idle = np.eye(1 << len(probe.head) - len(self.matrix.wires))
+        return [np.kron(bras[side], idle) for side in (self.signs, ~self.signs)]
 
 
 Candidate = Word | Subspace | Stabilizer

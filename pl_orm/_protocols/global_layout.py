@@ -154,7 +154,7 @@ class BrmLayout(GlobalLayout):
         unitary = Geometry.of(self.ensemble, self.blocks, self.guesses[0].stabilizerness).unitary
         best = int(self.shots * math.sqrt(2.5 * unitary / 2 ** len(self.wires)))
         cap = min(self.room, self.limits.max_circuits or RANDOM_CIRCUITS, self.shots // each)
-        return max(1, min(max(best, 2), cap)), each
+        return max(2, min(best, cap)), each
 
     def variances(self, guesses: Sequence[Guess]) -> Values:
         parts = [

@@ -14,7 +14,7 @@ from pl_orm._ensembles.catalog import MAX_DENSE_WIRES
 from pl_orm._observables import Stabilizer, Word
 from pl_orm._protocols import orm_noise, term_sampling
 from pl_orm._protocols.design import Batch, Design, Probe, Recipe
-from pl_orm._protocols.dichotomic import Expansion
+from pl_orm._protocols.dichotomic import Expansion, Subspace
 from pl_orm._protocols.layout import Layout
 from pl_orm._protocols.limits import RANDOM_CIRCUITS, SETTINGS_BYTES, Unsuitable, dense_gate_cost
 from pl_orm._protocols.noise import Geometry, Guess, Values, within_variance
@@ -34,10 +34,10 @@ class OrmLayout(Layout):
         self._check_options()
         self._expand()
         self.picks = self._pick()
-        self.probes = [None] * self.has_purity + [self._probe(pick) for pick in self.picks]
+        self.probes = [None] * self.has_purity + [self._probe(pick.target) for pick in self.picks]
         self.blocks = [self._blocks(probe) for probe in self.probes]
         self.populations = np.array([self._population(probe) for probe in self.probes])
-        self.bytes = sum(map(self._bytes_per_setting, self.probes, self.blocks))
+        self.bytes = sum(map(self._bytes_per_setting, self.probes))
         self.own = orm_noise.has_own_denominators(self.ensemble, len(self.wires), self.limits)
         self._allocate()
         if self.own and any(request.normalised for request in self.requests):
@@ -91,7 +91,9 @@ class OrmLayout(Layout):
         groups = sum(isinstance(candidate, Stabilizer) for candidate in candidates)
         fewest = groups + (len(candidates) > groups)
         purity = self.has_purity * self._fewest_settings(self._population(None))
-        per_term = self._fewest_settings(max(map(self._population_of, candidates), default=1))
+        matrices = {c.matrix: self._probe(c) for c in candidates if isinstance(c, Subspace)}
+        kinds = [Probe((0,)), *matrices.values()]
+        per_term = self._fewest_settings(max(map(self._population, kinds)))
         circuits = purity + fewest * per_term
         if circuits > (self.limits.max_circuits or math.inf):
             raise self.too_many_circuits(circuits)
@@ -104,6 +106,8 @@ class OrmLayout(Layout):
             ).flat
             useful = int(self.shots / (1 + self.has_purity) / (per_term * math.sqrt(collisions)))
             slots = min(slots, max(fewest, 2, useful))
+        room = SETTINGS_BYTES // (per_term * max(map(self._bytes_per_setting, kinds)))
+        slots = min(slots, max(fewest, room))
         if self.limits.max_circuits:
             slots = min(slots, (self.limits.max_circuits - purity) // per_term)
         return term_sampling.pick(
@@ -117,15 +121,11 @@ class OrmLayout(Layout):
     def _fewest_settings(self, population: float) -> int:
         return int(min(self.protocol.num_unitaries or 2, population))
 
-    def _population_of(self, candidate: object) -> float:
-        is_word = isinstance(candidate, Word | Stabilizer)
-        return self._population(Probe((0,))) if is_word else math.inf
-
-    def _probe(self, pick: Pick) -> Probe:
-        if isinstance(pick.target, Word):
-            return Probe.of_word(pick.target.spelled(self.wires))
+    def _probe(self, target: Word | Subspace) -> Probe:
+        if isinstance(target, Word):
+            return Probe.of_word(target.spelled(self.wires))
         whole = self.ensemble.name == "haar" and len(self.wires) <= MAX_DENSE_WIRES
-        return pick.target.probe(self.wires, whole=whole)
+        return target.probe(self.wires, whole=whole)
 
     def _blocks(self, probe: Probe | None) -> tuple[int, ...]:
         cuts = [-1, *sorted(probe.head if probe else ()), len(self.wires)]
@@ -141,11 +141,9 @@ class OrmLayout(Layout):
             return math.inf
         return population
 
-    def _bytes_per_setting(self, probe: Probe | None, blocks: tuple[int, ...]) -> int:
-        dense = probe is not None and probe.basis is not None
-        return self.ensemble._bytes_per_setting(blocks) + (
-            16 << 2 * len(probe.head) if probe and dense else 1
-        )
+    def _bytes_per_setting(self, probe: Probe | None) -> int:
+        head = len(probe.head) if probe else 0
+        return self.ensemble._bytes_per_setting(self._blocks(probe)) + (16 << 2 * head)
 
     def noise(self, guesses: Sequence[Guess], *, for_allocation: bool = False) -> Values:
         """The a, b and c of every batch, with shape ``(3, requests, batches)``."""
@@ -193,7 +191,7 @@ class OrmLayout(Layout):
         extra[shares.argmax()] += spare - extra.sum()
         self.batch_shots = self.each * fewest + extra
         self.counts = self._counts(noise, self.batch_shots.astype(float), fewest)
-        if self.counts @ np.ones(len(fewest)) / len(fewest) * self.bytes > 2 * SETTINGS_BYTES:
+        if self.counts.mean() * self.bytes > 2 * SETTINGS_BYTES:
             raise Unsuitable(
                 f"The unitaries of {self.protocol!r} would need more than 2 GB here. Lower "
                 "num_unitaries, or write the observable as a sum of Pauli words."
@@ -221,7 +219,10 @@ class OrmLayout(Layout):
         limits, populations = self.limits, self.populations
         circuits = limits.max_circuits or max(RANDOM_CIRCUITS, 4 * fewest.sum())
         circuits = min(circuits, max(fewest.sum(), len(shots) * SETTINGS_BYTES // 4 // self.bytes))
-        cap = fewest + np.floor((circuits - fewest.sum()) * shots / shots.sum() * (1 - 1e-12))
+        shares = np.sqrt(noise[0]) / np.sqrt(noise[0]).sum()
+        if self.has_purity:
+            shares[0] = max(shares[0], 0.15)
+        cap = fewest + np.floor((circuits - fewest.sum()) * shares / shares.sum() * (1 - 1e-12))
         if populations.sum() <= (limits.max_circuits or limits.complete_circuits):
             cap = populations
         cap = np.minimum(np.minimum(cap, populations), shots // self.each)
@@ -237,7 +238,7 @@ class OrmLayout(Layout):
         geometry = self.geometries(self.guesses[0])[-1]
         noise = orm_noise.denominator_noise(geometry)[:, None]
         errors = np.sqrt(within_variance(noise, self.counts, self.batch_shots, self.populations))
-        precise = errors[self.has_purity :] < orm_noise.OWN_TOLERANCE * self.guesses[0].purity
+        precise = errors[self.has_purity :] < orm_noise.OWN_TOLERANCE
         return (
             2 * self.batch_shots[self.has_purity :] @ precise
             >= self.batch_shots[self.has_purity :].sum()
@@ -322,10 +323,9 @@ class OrmLayout(Layout):
         if probe is None or pick is None:
             return Batch(settings, shots)
         unitaries = negative = None
-        if probe.basis is not None:
-            spaces = np.split(probe.basis.conj().T, [probe.num_positive])
+        if isinstance(pick.target, Subspace):
+            spaces = pick.target.eigenspaces(probe)
             unitaries = np.hstack([haar_unitaries(len(rows), count, rng) @ rows for rows in spaces])
-            probe = Probe(probe.head, probe.num_positive)
         elif self.protocol.blocks != "shared":
             negative = self.ensemble._draw(blocks, count, rng, **options)
         return Batch(settings, shots, probe, unitaries, negative, float(pick.inclusion), pick.pool)

@@ -13,8 +13,8 @@ from pl_orm._protocols.noise import Geometry, Guess, Values
 if TYPE_CHECKING:
     from pl_orm._protocols.orm_layout import OrmLayout
 
-OWN_TOLERANCE = 0.25
-"""A term gets its own denominator if that is predicted to be within this share of the purity."""
+OWN_TOLERANCE = 0.2
+"""Shots are allocated for own denominators if their predicted error is below this."""
 
 MAX_MITIGATED_OWN_WIRES = 14
 
@@ -52,7 +52,7 @@ def batch_noise(layout: "OrmLayout", request: Request, guess: Guess, terms: Term
     scales = terms.weights * (sides - own * terms.distilled)
     noise = np.zeros((3, len(geometries)))
     for geometry in set(geometries[layout.has_purity :]):
-        alike = np.flatnonzero([other is geometry for other in geometries[layout.has_purity :]])
+        alike = np.flatnonzero([other == geometry for other in geometries[layout.has_purity :]])
         parts = scales[:, alike], purities[:, alike], traces[:, alike]
         noise[:, alike + layout.has_purity] = geometry.within(*parts)
     if not layout.has_purity:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from pl_orm._analysis.evaluation import Data
 from pl_orm._calibration import GateNoise, Readout, gate_noise
-from pl_orm._counts import Counts, Histogram
+from pl_orm._counts import Counts, Histogram, deal
 from pl_orm._estimators.frame import Correction
 from pl_orm._gates import Gate, run_gates
 from pl_orm._observables import Wires
@@ -93,7 +93,7 @@ class Ledger:
             for index, shots in zip(indices.tolist(), batch.shots.tolist(), strict=True):
                 part = left[index]
                 if shots < owed[index]:
-                    part, left[index] = _deal(part, shots / owed[index], rng)
+                    part, left[index] = deal(part, shots / owed[index], rng)
                     owed[index] -= shots
                 if not len(part[0]):
                     raise NoShots(index)
@@ -117,13 +117,3 @@ class Ledger:
             signals.append(gate_noise.signal(ideal, counts, correction))
             lengths.append(int(batch.entangling[setting]))
         return GateNoise.fit(signals, lengths)
-
-
-def _deal(
-    histogram: Histogram, share: float, rng: np.random.Generator
-) -> tuple[Histogram, Histogram]:
-    """Draw a share of the shots without replacement; the two parts are independent samples."""
-    outcomes, counts = histogram
-    taken = rng.multivariate_hypergeometric(counts, round(share * int(counts.sum())))
-    first, second = ((outcomes[part > 0], part[part > 0]) for part in (taken, counts - taken))
-    return first, second

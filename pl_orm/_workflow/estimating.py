@@ -68,7 +68,7 @@ def estimate(qnode: qml.QNode) -> Callable[..., Any]:
         tape = single_tape(randomized, args, kwargs)
         if not tape.shots:
             return _exact(tape, randomized(*args, **kwargs))
-        randomized.run(args, kwargs, listen)
+        randomized._run(args, kwargs, listen)
         return elements[0] if tape.batch_size is None else _stack(elements)
 
     return run

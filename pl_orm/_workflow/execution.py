@@ -12,7 +12,8 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from tqdm import tqdm
 
-from pl_orm._counts import Histogram
+from pl_orm._calibration import Readout
+from pl_orm._counts import Counts, Histogram
 from pl_orm._hardware import Backend, JobStore, circuit_fingerprint
 from pl_orm._observables.components import component_name
 from pl_orm._tracing import is_traced
@@ -206,7 +207,14 @@ class Evaluation:
         """Spend the budget, and return the values as tensors that can ask for a gradient."""
         tapes, suffixes = [c.tape for c in self.circuits], [c.suffix_length for c in self.circuits]
         with _bar("pl_orm value", len(tapes)) as bar:
-            histograms = self._run(tapes, suffixes, bar) if tapes else []
+            budget, calibration = self.experiment.budget, []
+            if budget.readout_shots:  # first, so that a dead qubit costs no more than this
+                calibration = self._run(tapes[-2:], suffixes[-2:], bar)
+                Readout._measured(
+                    Counts.from_histograms(calibration, len(budget.wires)), budget.wires
+                )
+                del tapes[-2:], suffixes[-2:]
+            histograms = self._run(tapes, suffixes, bar) + calibration if tapes else []
         results = Results(self.experiment, histograms)
         self.executor.options.known.update(results.distilled_terms())
         return results, results.tensors(self.inputs, lambda: self._jacobian(results), interface)

@@ -12,6 +12,7 @@ from typing import Any
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from pl_orm._analysis.evaluation import PurityError
 from pl_orm._tracing import is_traced
 from pl_orm._workflow.execution import Evaluation, Executor
 from pl_orm._workflow.options import Randomization
@@ -38,16 +39,16 @@ class RandomizedQNode(qml.QNode):
         return updated
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        return self.run(args, kwargs)
+        return self._run(args, kwargs)
 
-    def executor(self) -> tuple[int, Executor]:
+    def _executor(self) -> tuple[int, Executor]:
         """The place of `randomize` in the pipeline, and what runs the circuits that it makes."""
         position, options = locate(self)
         later = self.compile_pipeline[position + 1 :]
         return position, Executor(options, self.device, later)
 
-    def run(self, args: Any, kwargs: Any, listener: Listener | None = None) -> Any:
-        position, executor = self.executor()
+    def _run(self, args: Any, kwargs: Any, listener: Listener | None = None) -> Any:
+        position, executor = self._executor()
         plain = qml.QNode.__copy__(self)
         plain.compile_pipeline.pop(position)
         if not self.shots:
@@ -68,7 +69,7 @@ class RandomizedQNode(qml.QNode):
                 Evaluation(executor, split, shots, first_index) for shots in split.budgets
             ]
             self._check_method(evaluations)
-            interface = split.interface if self.interface == "auto" else self.interface
+            interface = self.interface if split.interface == "numpy" else split.interface
 
             def finish(results: Any) -> Any:
                 copies = [each.run(interface.removesuffix("-jit")) for each in evaluations]
@@ -84,8 +85,9 @@ class RandomizedQNode(qml.QNode):
         plain.compile_pipeline.insert(position, qml.transform(run_here))
         try:
             return plain(*args, **kwargs)
-        except BaseException:
-            if options.journal is not None:
+        except BaseException as error:
+            # A bad purity came from finished jobs, so the next call must not replay them.
+            if options.journal is not None and not isinstance(error, PurityError):
                 options.retry_index = first_index
             raise
 

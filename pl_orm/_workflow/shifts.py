@@ -15,7 +15,7 @@ from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
 from pl_orm._hardware import Backend
-from pl_orm._tracing import interface_of, is_traced, to_numpy
+from pl_orm._tracing import is_traced, to_numpy
 
 # Any hardware decomposition of these has their own frequencies, whatever noise it holds.
 _SAFE_ON_HARDWARE = {"CRX", "CRY", "CRZ", "IsingXX", "IsingYY", "IsingZZ", "MultiRZ", "PauliRot"}
@@ -79,13 +79,14 @@ class Shifter:
         if isinstance(op, qml.operation.Channel):
             trainable = [index for index in trainable if is_traced(op.data[index])]
         values = [to_numpy(value)[()] for value in op.data]
-        if not all(np.isfinite(value).all() for value in values if value.dtype.kind in "fc"):
+        numbers = [value for value in values if isinstance(value, np.ndarray | np.number)]
+        if not all(np.isfinite(value).all() for value in numbers):
             raise ValueError(
                 f"{op.name} on the wires {op.wires.tolist()} has a NaN or infinite parameter."
             )
-        if not trainable and interface_of(*op.data) == "numpy":
+        if not trainable and all(qml.math.get_interface(value) == "numpy" for value in op.data):
             return [op], []
-        plain = qml.ops.functions.bind_new_parameters(op, values)
+        plain = _rebound(op, values)
         if not trainable or isinstance(op, qml.GlobalPhase):
             return [plain], []
         rules = [_rule(plain, index) for index in trainable]
@@ -108,9 +109,7 @@ class Shifter:
                     scale * float(values[index]) + offset,
                     *values[index + 1 :],
                 ]
-                shifts.append(
-                    Shift(0, qml.ops.functions.bind_new_parameters(op, moved), coefficient, column)
-                )
+                shifts.append(Shift(0, _rebound(op, moved), coefficient, column))
         return [plain], shifts
 
     def _runs_whole(self, op: Operator) -> bool:
@@ -129,8 +128,17 @@ class Shifter:
         return self._whole[op.name]
 
 
+def _rebound(op: Operator, values: Sequence[Any]) -> Operator:
+    try:
+        return qml.ops.functions.bind_new_parameters(op, values)
+    except RuntimeError:  # for some operators it makes a deep copy, which torch refuses
+        return qml.pytrees.unflatten(values, qml.pytrees.flatten(op)[1])
+
+
 def _rule(op: Operator, index: int) -> list[Any] | None:
     """The terms (coefficient, scale, offset) of the exact rule for one scalar parameter."""
+    if isinstance(op, qml.ops.Conditional):
+        return _rule(op.base, index)
     if np.ndim(op.data[index]) or getattr(op, "grad_method", None) != "A":
         return None
     if op.grad_recipe and op.grad_recipe[index] is not None:

@@ -96,7 +96,7 @@ class Split:
 def _canonical(wires: Iterable[Hashable]) -> Wires:
     """Sorted if the labels allow it, and in order of first use if not."""
     distinct: list[Any] = list(dict.fromkeys(wires))
-    with suppress(TypeError):
+    with suppress(TypeError, ValueError):
         distinct = sorted(distinct)
     return tuple(distinct)
 

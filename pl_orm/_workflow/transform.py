@@ -11,6 +11,7 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import BoundTransform, Transform
 
+from pl_orm._counts import Histogram, deal
 from pl_orm._hardware.histograms import from_frequencies
 from pl_orm._hardware.layout import checked_edges
 from pl_orm._protocols.options import Protocol
@@ -122,45 +123,72 @@ def _expand(tape: QuantumScript, options: Randomization) -> Expansion:
         Experiment(split.requests, shots, options, target, [*options.entropy, index])
         for shots, index in zip(split.budgets, indices, strict=True)
     ]
-    tapes = [circuit for each in experiments for circuit in each.tapes(tape.operations)]
-    num_parameters = sum(len(op.data) for op in tape.operations)
-    trainable = [index for index in tape.trainable_params if index < num_parameters]
-    flags = [circuit.preparation is None for each in experiments for circuit in each.circuits]
-    for circuit, is_prepared in zip(tapes, flags, strict=True):
-        circuit.trainable_params = trainable if is_prepared else []
+    tapes, sources = _distinct_tapes(experiments, tape)
 
     def finish(results: Any) -> Any:
-        remaining, copies = iter(results), []
-        for experiment in experiments:
-            copies.append(
-                _values(experiment, [next(remaining) for _ in experiment.circuits], split)
-            )
-        return split.assemble(copies, list(remaining))
+        left = [_histogram(*pair) for pair in zip(tapes, results, strict=False)]
+        copies = []
+        for experiment, indices in zip(experiments, sources, strict=True):
+            rng, histograms = np.random.default_rng([experiment.seed, 1]), []
+            for circuit, index in zip(experiment.circuits, indices, strict=True):
+                part, left[index] = deal(left[index], circuit.shots / left[index][1].sum(), rng)
+                histograms.append(part)
+            probabilities = [results[index] for index in indices]
+            copies.append(_values(Results(experiment, histograms), probabilities, split.interface))
+        return split.assemble(copies, results[len(tapes) :])
 
     return [*tapes, *split.ordinary_tapes], finish
 
 
-def _values(experiment: Experiment, probabilities: list[Any], split: Split) -> list[Any]:
-    histograms = []
-    for circuit, result in zip(experiment.circuits, probabilities, strict=True):
-        frequencies, num_wires = to_numpy(result), len(circuit.wires)
-        if frequencies.shape != (1 << num_wires,) or abs(frequencies.sum() - 1) > 1e-4:
-            raise ValueError(
-                "randomize expected each circuit's outcome frequencies. Transforms that change "
-                "results, gradient transforms among them, must come before it or not at all."
-            )
-        precision = 1e-6 if frequencies.dtype == np.float32 else 1e-9
-        histograms += from_frequencies(
-            [frequencies], [circuit.shots], num_wires=num_wires, precision=precision
+def _distinct_tapes(
+    experiments: list[Experiment], tape: QuantumScript
+) -> tuple[list[QuantumScript], list[list[int]]]:
+    """The tapes, and the one that serves each circuit of each experiment.
+
+    The copies of a shot vector would repeat tapes, whose samples PennyLane's cache would share.
+    """
+    num_parameters = sum(len(op.data) for op in tape.operations)
+    trainable = [index for index in tape.trainable_params if index < num_parameters]
+    tapes: list[QuantumScript] = []
+    places: dict[object, int] = {}
+    sources: list[list[int]] = []
+    for experiment in experiments:
+        sources.append([])
+        for circuit, own in zip(
+            experiment.circuits, experiment.tapes(tape.operations), strict=True
+        ):
+            is_prepared = circuit.preparation is None
+            key = is_prepared, circuit.wires, *(circuit.preparation or ()), *circuit.suffix
+            index = places.setdefault(key if len(experiments) > 1 else id(own), len(tapes))
+            if index == len(tapes):
+                tapes.append(own)
+            else:
+                tapes[index] = own.copy(shots=tapes[index].shots.total_shots + circuit.shots)
+            tapes[index].trainable_params = trainable if is_prepared else []
+            sources[-1].append(index)
+    return tapes, sources
+
+
+def _histogram(tape: QuantumScript, result: Any) -> Histogram:
+    frequencies, num_wires = to_numpy(result), len(tape.measurements[0].wires)
+    if frequencies.shape != (1 << num_wires,) or abs(frequencies.sum() - 1) > 1e-4:
+        raise ValueError(
+            "randomize expected each circuit's outcome frequencies. Transforms that change "
+            "results, gradient transforms among them, must come before it or not at all."
         )
-    results = Results(experiment, histograms)
+    precision = 1e-6 if frequencies.dtype == np.float32 else 1e-9
+    shots = [tape.shots.total_shots]
+    return from_frequencies([frequencies], shots, num_wires=num_wires, precision=precision)[0]
+
+
+def _values(results: Results, probabilities: list[Any], interface: str) -> list[Any]:
     traced = [index for index, result in enumerate(probabilities) if is_traced(result)]
 
     def jacobian() -> Any:
         tables = Slopes(results).dense()
         return np.hstack([tables[index] for index in traced])
 
-    interface = split.interface if split.interface != "numpy" else interface_of(*probabilities)
+    interface = interface if interface != "numpy" else interface_of(*probabilities)
     return results.tensors([probabilities[index] for index in traced], jacobian, interface)
 
 

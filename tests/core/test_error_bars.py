@@ -68,7 +68,8 @@ def test_error_bars_survive_two_shots_a_setting(protocol):
     run = estimate(randomized(purity, 20, protocol=protocol))
     with pytest.warns(pl_orm.PurityWarning):
         results = [run() for _ in range(100)]
-    assert np.mean([abs(r.value - reference(None)) < 3 * r.stderr for r in results]) > 0.9
+    truth = reference(None)
+    assert np.mean([low < truth < high for low, high in (r.interval() for r in results)]) > 0.9
 
 
 def test_a_word_that_no_setting_saw_keeps_an_error_bar():
@@ -164,8 +165,9 @@ def test_a_dead_wire_is_refused_after_calibration():
     qnode = qml.noise.insert(
         randomized(purity, readout="calibrate"), qml.BitFlip, 0.48, position="end"
     )
-    with pytest.raises(ValueError, match="nearly singular"):
+    with qml.Tracker(qnode.device) as tracker, pytest.raises(ValueError, match="nearly singular"):
         qnode()
+    assert tracker.totals["shots"] == 20_000
 
 
 def test_estimate_needs_a_qnode_with_a_nonlinear_measurement():

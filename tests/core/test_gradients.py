@@ -146,6 +146,7 @@ def test_templates_channels_and_repeated_parameters():
         qml.StronglyEntanglingLayers(qml.math.reshape(x[:6], (1, 2, 3)), [0, 1])
         qml.adjoint(qml.IsingXY(2 * x[0], [0, 1]))
         qml.RX(x[0], 1)
+        qml.ctrl(qml.evolve(qml.Y(1), x[2]), 0)
         qml.DepolarizingChannel(x[6], 0)
 
     point = np.array([0.3, 0.9, -0.4, 1.1, 0.6, 0.2, 0.15])
@@ -153,6 +154,15 @@ def test_templates_channels_and_repeated_parameters():
     expected = derivative(lambda x: reference(op, x, [0, 1], circuit=circuit), point)
     qnode = randomized(lambda: nonlinear_expval(op), 10**7, circuit=circuit)
     assert gradient("torch", qnode, point) == pytest.approx(expected, abs=0.005)
+
+
+def test_a_gate_conditioned_on_a_measurement():
+    def circuit(x):
+        qml.Hadamard(0)
+        qml.cond(qml.measure(0), qml.RY)(x[0], 1)
+
+    qnode = randomized(lambda: nonlinear_expval(qml.Z(1)), circuit=circuit)
+    assert gradient("torch", qnode, np.array([1.0])) == pytest.approx(-np.sin(1) / 4, abs=0.01)
 
 
 @pytest.mark.parametrize("protocol", [ORM(), Shadow()], ids=str)

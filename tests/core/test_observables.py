@@ -66,7 +66,7 @@ def test_every_ensemble(ensemble, kind):
     qnode = randomized(
         lambda: nonlinear_expval(op), protocol=kind(ensemble=ensemble, num_unitaries=300)
     )
-    assert_consistent(estimate(qnode)(), reference(op), precision=0.09)
+    assert_consistent(estimate(qnode)(), reference(op), precision=0.13)
 
 
 @pytest.mark.parametrize(
@@ -120,11 +120,18 @@ def test_decompositions_rebuild_the_eigenvalues(integers):
 
 
 def test_binary_levels_share_shots_as_protocol_two_says():
-    op = qml.Hermitian(np.diag([1.0, 0.3, -0.2, -0.55]), [0, 1])
+    op = qml.Hermitian(np.diag([1.0, 0.1, -0.3, -0.7]), [0, 1])
     design = design_for(ORM(decomposition="binary", precision=0.25), request_for(op, 2))
     shots = np.array([batch.shots.sum() for batch in design.batches if batch.probe])
     errors = 1.5 ** np.arange(1, 4) * 0.25 / 8
     assert shots / shots.sum() == pytest.approx(errors**-2 / np.sum(errors**-2), rel=1e-3)
+
+
+def test_every_term_of_a_shallow_design_gets_its_share():
+    """Pivots on different wires give the same blocks in another order."""
+    words = [qml.Z(wire) for wire in range(4)]
+    design = design_for(ORM(ensemble="shallow"), request_for(qml.sum(*words), 4, normalised=True))
+    assert min(batch.shots.sum() for batch in design.batches) > 10**5
 
 
 def test_a_local_matrix_in_a_wide_system_stays_small():

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import pl_orm
 from pl_orm import BRM, ORM, Shadow, distilled_expval, estimate, nonlinear_expval, purity
 
-PROTOCOLS = [ORM(), Shadow(), BRM(num_unitaries=40)]
+PROTOCOLS = [ORM(), Shadow(), BRM(num_unitaries=1000)]
 ENERGY = reference(HAMILTONIAN, distilled=True)
 
 
@@ -122,7 +122,7 @@ def test_any_wire_labels(protocol):
     qnode = randomized(
         lambda: nonlinear_expval(op), circuit=lambda x: ansatz(x, labels), protocol=protocol
     )
-    assert_consistent(estimate(qnode)(), reference(HAMILTONIAN), precision=0.2)
+    assert_consistent(estimate(qnode)(), reference(HAMILTONIAN), precision=0.1)
 
 
 @pytest.mark.parametrize(
