@@ -125,9 +125,9 @@ def check_shadows(chain, ensemble, covariances, runs, copies=40):
     return ratios.mean(), ratios.std() / np.sqrt(runs)
 
 
-def study(chain, effort):
+def study(length, seed, effort):
     """Each count with its standard error, and the checks of the shadow formulas."""
-    length, word = chain.length, "ZZ".ljust(chain.length, "I")
+    chain, word = Chain(length, seed), "ZZ".ljust(length, "I")
     form = haar_form(chain)
     copies, each = best_orm(lambda size: form(size)[0])
     local_sizes = 2.5 ** ((length - 1) / 2) * np.array([0.8, 3, 12])
@@ -148,7 +148,7 @@ def study(chain, effort):
         if length <= CHECKED_WIRES:
             checks[name] = check_shadows(chain, ensemble, covariances, 40 * effort)
     runs = min(effort, 4) if length > 8 else effort
-    row["mub pooled"] = measured_mub(chain, row["global pooled"][0], runs)
+    row["mub pooled"] = measured_mub(Chain(length, seed + 1), row["global pooled"][0], runs)
     return row, checks
 
 
@@ -192,8 +192,7 @@ def main():
 
     rows, checks = {}, {}
     for length in range(2, 5 if options.small else 11):
-        chain = Chain(length, options.seed)
-        rows[length], checks[length] = study(chain, effort=1 if options.small else 10)
+        rows[length], checks[length] = study(length, options.seed, 1 if options.small else 10)
         if length == 2:
             print(" L " + "".join(f"{name:>19}" for name in rows[length]))
         print(_line(length, rows[length].values(), 0), flush=True)

@@ -26,6 +26,7 @@ from pl_orm._protocols.limits import Limits, Unsuitable
 from pl_orm._protocols.options import ORM
 from pl_orm._protocols.orm_layout import OrmLayout
 
+_FIRST_SHOTS = 10**9
 _MAX_SHOTS = 10**15
 
 Excess = Callable[[Values, int], Values]
@@ -100,7 +101,7 @@ def budget(
         precision=min(0.5, error / _norm_bound(request.observable)) if is_binary else None,
         rebalance=rebalance,
     )
-    layout = _lay_out(protocol, request, 10**9)
+    layout = _lay_out(protocol, request, _FIRST_SHOTS)
     covariances = _covariances(layout)
     if is_binary:
         excess = _excess_by_level(layout, failure_probability)
@@ -114,13 +115,7 @@ def budget(
             covariances * margin, shares, excess, most_repetitions
         )
         protocol = replace(protocol, num_repetitions=repetitions, num_unitaries=unitaries)
-        try:
-            layout = _lay_out(protocol, request, shots)
-        except Unsuitable:  # the first layout passed every check but that of the memory
-            raise ValueError(
-                f"This guarantee needs {unitaries} settings for each component, which do not fit "
-                "in memory. Allow a larger error, or use Pauli words and ensemble='clifford'."
-            ) from None
+        layout = _lay_out(protocol, request, shots)
         each = layout.batch_shots // layout.counts
         if excess(setting_variance(covariances, each) / layout.counts, repetitions) <= 1:
             return Budget(
@@ -161,14 +156,28 @@ def _norm_bound(observable: Observable) -> float:
 
 
 def _lay_out(protocol: ORM, request: Request, shots: int) -> OrmLayout:
-    layout = lay_out(protocol, [request], shots, Limits(), {}, np.random.default_rng(0))
+    try:
+        layout = lay_out(protocol, [request], shots, Limits(), {}, np.random.default_rng(0))
+    except Unsuitable:
+        if shots == _FIRST_SHOTS:
+            raise
+        raise _too_large(protocol) from None  # the first layout passed every other check
     assert isinstance(layout, OrmLayout)
     if any(isinstance(candidate, Stabilizer) for candidate in layout.expansion.candidates):
         raise ValueError(
             "ORM samples the elements of this projector's stabilizer group, and budget covers only "
             "terms that are all measured. Give the projector as qml.Hermitian."
         )
+    if any(pick.pool >= 0 for pick in layout.picks):  # short of memory, ORM samples its terms
+        raise _too_large(protocol)
     return layout
+
+
+def _too_large(protocol: ORM) -> ValueError:
+    return ValueError(
+        f"This guarantee needs at least {protocol.num_unitaries} settings a component, which do "
+        "not fit in memory. Allow a larger error, or use Pauli words and ensemble='clifford'."
+    )
 
 
 def _covariances(layout: OrmLayout) -> Values:

@@ -140,6 +140,7 @@ def test_shots_grow_as_the_root_of_the_dimension():
         (None, {"error": math.nan}, "error must be"),
         (None, {"error": 1e-30}, "larger error"),
         (None, {"error": 1e-3, "num_wires": 10}, "memory"),
+        (qml.sum(*map(qml.Z, range(8))), {"error": 0.15, "num_wires": 8}, "memory"),
         (None, {"failure_probability": 1}, "failure_probability"),
         (None, {"ensemble": "mub"}, "'haar', 'clifford'"),
         (None, {"decomposition": "ternary"}, "'spectral', 'binary'"),
