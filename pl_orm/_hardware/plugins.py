@@ -90,6 +90,7 @@ def _default_clifford(device: Any) -> Profile:
             "SX": rewriting.sx_as_phases,
             "Adjoint(SX)": rewriting.sx_as_phases,
             "StatePrep": rewriting.stabilizer_preparation,
+            **dict.fromkeys(("RX", "RY", "RZ", "PhaseShift"), rewriting.quarter_turns),
         },
     )
 

@@ -95,6 +95,21 @@ def sx_as_phases(operation: Operator) -> list[Operator]:
     return [hadamard, phase if operation.name == "SX" else qml.adjoint(phase), hadamard]
 
 
+def quarter_turns(operation: Operator) -> list[Operator]:
+    """A rotation of one wire by a multiple of π/2, with Hadamard and S gates."""
+    turns = float(operation.data[0]) / (np.pi / 2)
+    if abs(turns - round(turns)) > 1e-6:
+        raise ValueError(
+            f"{operation.name}({operation.data[0]:.6g}) on wires {list(operation.wires)} is not a "
+            "Clifford gate. Use multiples of π/2, or a device such as default.qubit."
+        )
+    hadamard, phase = qml.Hadamard(operation.wires), qml.S(operation.wires)
+    about_z = [phase] * (round(turns) % 4)
+    about_x = [hadamard, *about_z, hadamard]
+    about_y = [qml.adjoint(phase), *about_x, phase]
+    return {"RX": about_x, "RY": about_y}.get(operation.name, about_z)
+
+
 def stabilizer_preparation(operation: Operator) -> list[Operator]:
     """The Clifford gates that prepare the stabilizer state of a ``StatePrep``."""
     tableau = stim.Tableau.from_state_vector(np.ravel(operation.state_vector()), endian="big")

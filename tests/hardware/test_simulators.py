@@ -11,6 +11,7 @@ from pennylane.devices import DefaultQubit
 from pennylane.devices.capabilities import DeviceCapabilities, OperatorProperties
 
 from pl_orm._hardware import Backend
+from pl_orm._hardware.rewriting import quarter_turns
 
 
 class Altering(qml.devices.Device):
@@ -35,6 +36,14 @@ def test_clifford_suffix_gates_and_noise_channels():
     circuit = tape(state + noise + gates, [2, 0, 1], 40_000)
     [histogram] = run(Backend(qml.device("default.clifford", seed=1)), [circuit], len(gates))
     assert_follows(histogram, circuit)
+
+
+@pytest.mark.parametrize("gate", [qml.RX, qml.RY, qml.RZ, qml.PhaseShift])
+@pytest.mark.parametrize("turns", range(-2, 5))
+def test_clifford_quarter_turns(gate, turns):
+    rotation = gate(turns * np.pi / 2, 0)
+    found = qml.matrix(tape([qml.I(0), *quarter_turns(rotation)], [0], 1), wire_order=[0])
+    assert abs(np.vdot(found, rotation.matrix())) == pytest.approx(2)
 
 
 def test_clifford_exact_results_are_wrong_so_they_are_not_offered():
