@@ -68,11 +68,9 @@ class DeviceCheck:
             try:
                 findings |= stage()
             except Exception as error:  # A plugin may raise anything, and that is a finding.
-                findings[name] = Finding(
-                    "fault",
-                    f"The test stopped with {type(error).__name__}: {error}",
-                    "Check the device's account, connection and options.",
-                )
+                detail = f"The test stopped with {type(error).__name__}: {error}".rstrip(".") + "."
+                remedy = "Check the device's account, connection and options."
+                findings[name] = Finding("fault", detail, remedy * (type(error) is not ValueError))
             if findings[name].status == "fault":
                 break
         skipped = Finding("skipped", "Mend the fault first.")

@@ -7,8 +7,8 @@ import pennylane as qml
 import pytest
 from plugins.problem import watch
 
+from pl_orm import check_device
 from pl_orm._cli import main
-from pl_orm._device_check import check_device
 
 
 class Mock(qml.devices.Device):
