@@ -93,12 +93,14 @@ def _dense_terms(op: Operator) -> Iterator[Term]:
 def _trainable_terms(op: Operator) -> Iterator[Term]:
     """Expand a trainable matrix in every Pauli word, since each has a derivative."""
     _check_size(op, MAX_TRAINABLE_MATRIX_WIRES, "A trainable matrix")
-    wires, matrix = tuple(op.wires), qml.math.cast(_matrix(op), complex)
+    wires, matrix = tuple(op.wires), _matrix(op) * (1 + 0j)
     identity = np.eye(1 << len(wires), dtype=complex)
     for letters in itertools.product("IXYZ", repeat=len(wires)):
         support = tuple(wire for wire, letter in zip(wires, letters, strict=True) if letter != "I")
         word = Word(support, "".join(letters).replace("I", ""))
-        dual = qml.math.convert_like(word.apply(identity, wires).T.copy(), matrix)
+        dual = word.apply(identity, wires).T.copy()
+        if qml.math.get_interface(matrix) == "torch":
+            dual = qml.math.convert_like(dual, matrix)
         yield qml.math.sum(dual * matrix) / len(identity), word if support else None
 
 

@@ -95,7 +95,16 @@ class GlobalLayout(Layout):
 
     def draw(self, rng: np.random.Generator) -> Design:
         independent = math.isinf(self.population)
-        settings = self.ensemble._draw(self.blocks, self.count, rng, independent=independent)
+        # At an energy's eigenstate the standard mub bases are a fifth more precise. Elsewhere a
+        # peaked distribution in one of them can cost several times as much.
+        is_energy = any(
+            request.normalised and len(request.observable.components) >= len(request.system)
+            for request in self.requests
+        )
+        rotate = not (is_energy or self.limits.entangling_error)
+        settings = self.ensemble._draw(
+            self.blocks, self.count, rng, independent=independent, rotate=rotate
+        )
         batch = Batch(settings, self.limits.spread(self.shots, self.count))
         return Design(self.protocol, self.wires, (batch,))
 
