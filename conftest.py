@@ -17,3 +17,5 @@ def pytest_configure(config):
     # Naming this class in pyproject.toml would import PennyLane before the settings above.
     deprecations = "error::pennylane.exceptions.PennyLaneDeprecationWarning"
     config.addinivalue_line("filterwarnings", deprecations)
+    for module in "stevedore", "qiskit", "pennylane.math":  # other packages' own deprecations
+        config.addinivalue_line("filterwarnings", f"ignore::DeprecationWarning:{module}.*")

@@ -26,7 +26,7 @@ CASES = {
     "ORM `mub`": {"protocol": ORM(ensemble="mub")},
     "ORM `clifford`, 300 circuits": {"protocol": ORM(ensemble="clifford"), "max_circuits": 300},
     "ORM `mub`, calibrated readout": {"protocol": ORM(ensemble="mub"), "readout": "calibrate"},
-    "BRM `clifford`, 400 settings": {"protocol": BRM(num_unitaries=400)},
+    "BRM `clifford`": {"protocol": BRM()},
     "BRM `haar`, 200 settings": {"protocol": BRM(ensemble="haar", num_unitaries=200)},
 }
 FLIPS = [qml.BitFlip(0.03, wire) for wire in range(4)]

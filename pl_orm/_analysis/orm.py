@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,9 +23,12 @@ from pl_orm._protocols.design import Recipe
 from pl_orm._protocols.noise import Geometry, within_variance
 
 Statistic = tuple[int, str]
-"""A batch, and what to take from it: "signed", "unsigned", or a word P for Tr(ρPρP)."""
+"""A batch, and what to take from it: "signed", "unsigned", "linear", or a word P for Tr(ρPρP)."""
 
 _PURITY: Statistic = (0, "signed")
+_OWN_TOLERANCE = 0.35  # the predicted error up to which a word's own purity is divided by
+_FEWEST_ANCHOR_SHOTS = 100
+_LEAST_ANCHOR = 0.25  # below this ⟨P⟩ the control variate gains too little to be worth its time
 
 
 class OrmAnalysis(Analysis):
@@ -52,18 +56,19 @@ class OrmAnalysis(Analysis):
             probe, settings = measured.batch.probe, measured.batch.settings
             block = BlockKernel(settings.block_sizes, correction=measured.correction)
             if probe is not None:
-                size, signed = len(probe.head), kind == "signed"
+                size, signed = len(probe.head), kind != "unsigned"
                 block = replace(
                     block, head_size=size, num_positive=probe.num_positive, signed=signed
                 )
             elif kind != "signed" and isinstance(settings, StabilizerSettings):
                 block = replace(block, flips=settings.flips(*word_masks(kind)))
-            if self.order == 2:
+            is_paired = self.order == 2 and kind != "linear"
+            if is_paired:
                 measured.require_pairs()
-            kernel = block if self.order == 2 else LinearKernel(block.linear, block.mean_sign)
+            kernel = block if is_paired else LinearKernel(block.linear, block.mean_sign)
             corrected = sharpened(kernel, measured.correction)
             means = corrected.pair_means(measured.counts)
-            if self.reference is not None and self.order == 2:
+            if self.reference is not None and is_paired:
                 noise = reference_noise(self.reference, measured.batch, block, kind)
                 means = means if noise is None else without_reference_noise(means, noise)
             self._cache[statistic] = corrected, means
@@ -160,62 +165,74 @@ class OrmAnalysis(Analysis):
                 pools.setdefault(measured.batch.pool, []).append(pair)
         return Linearisation(forms, [_sampling_variance(*np.array(p).T) for p in pools.values()])
 
-    def _own_noise(self, index: int) -> float:
-        """The predicted error of a batch's own denominator; infinite if it cannot have one."""
-        measured, shared = self.batches[index], self.batches[0]
-        probe, settings = measured.batch.probe, measured.batch.settings
-        is_wide = len(self.system) > orm_noise.MAX_MITIGATED_OWN_WIRES
-        if not (probe and probe.word and isinstance(shared.batch.settings, StabilizerSettings)):
-            return math.inf
-        if is_wide and shared.correction.inverse is not None:
-            return math.inf
-        geometry = Geometry.of(Ensemble("clifford"), settings.block_sizes, 0.85 ** len(self.system))
-        sizes = [len(settings), measured.counts.totals.sum(), settings.population or math.inf]
-        noise = orm_noise.denominator_noise(geometry)
-        return math.sqrt(within_variance(noise, *np.array(sizes, dtype=float)))
+    def _term_ratio(self, index: int) -> "TermRatio":
+        """A batch's distilled value, with the denominator that gives it the least noise.
 
-    def _own_denominators(self, indices: list[int]) -> dict[int, float]:
-        """Tr ρ₊² + Tr ρ₋² from each word's settings, plus 2 Tr BB† from the purity's.
-
-        The first part's noise largely cancels against the numerator's. A word whose own is too
-        noisy to divide by is left out, and the shared purity serves it.
+        A word has a purity estimate of its own: Tr ρ₊² + Tr ρ₋² from its settings, whose noise
+        largely cancels against the numerator's, plus 2 Tr BB† from the purity's. If that is too
+        noisy to divide by, it still serves as a control variate, weighted by the plain ⟨P⟩.
         """
-        noise = {index: self._own_noise(index) for index in indices}
-        own = {}
-        for index in indices:
-            probe = self.batches[index].batch.probe
-            if probe and probe.word and noise[index] < 1.5 * orm_noise.OWN_TOLERANCE:
-                between = (self._purity - self._mean((0, probe.word))) / 2
-                own[index] = self._mean((index, "unsigned")) + between
-        typical = np.median([self._purity, *own.values()])
-        return {
-            index: value
-            for index, value in own.items()
-            if value > typical / 4 and noise[index] < 2 * orm_noise.OWN_TOLERANCE * typical
-        }
+        measured, shared, top = self.batches[index], self.batches[0], self._mean((index, "signed"))
+        word = measured.batch.probe and measured.batch.probe.word
+        is_wide = len(self.system) > orm_noise.MAX_MITIGATED_OWN_WIRES
+        plain = TermRatio(top / self._purity, self._purity)
+        if not word or not isinstance(shared.batch.settings, StabilizerSettings):
+            return plain
+        if is_wide and shared.correction.inverse is not None:
+            return plain
+        settings, shots = measured.batch.settings, measured.counts.totals.sum()
+        geometry = Geometry.of(Ensemble("clifford"), settings.block_sizes, 0.85 ** len(self.system))
+        sizes = np.array([len(settings), shots, settings.population or math.inf], dtype=float)
+        noise = math.sqrt(within_variance(orm_noise.denominator_noise(geometry), *sizes))
+        linear = float(np.clip(self._mean((index, "linear")), -1, 1))
+        if noise > _OWN_TOLERANCE and (shots < _FEWEST_ANCHOR_SHOTS or abs(linear) < _LEAST_ANCHOR):
+            return plain
+        own = self._mean((index, "unsigned")) + (self._purity - self._mean((0, word))) / 2
+        if noise < min(_OWN_TOLERANCE, 0.8 * own):
+            return TermRatio(top / own - self._ratio_bias(index, own), own, top / own, word)
+        return TermRatio(linear + (top - linear * own) / self._purity, self._purity, linear, word)
+
+    def _ratio_bias(self, index: int, denominator: float) -> float:
+        """The leading bias of a word's own ratio, from the spread between its random settings.
+
+        It is small for one word, but has the same sign for all terms of a low energy.
+        """
+        top, bottom = (self._statistic((index, kind))[1] for kind in ("signed", "unsigned"))
+        left_out = 1 - self.batches[index].batch.settings.fraction
+        if not left_out or len(top) < 2:
+            return 0.0
+        residuals = top - top.mean() / denominator * bottom
+        return float(-left_out * np.cov(residuals, bottom)[0, 1] / len(top) / denominator**2)
 
     def ratio(
         self, observable: Observable, moments: Values
     ) -> tuple[Values, Callable[[], Linearisation]]:
         used = sorted({index for recipe in self._recipes(observable) for index in recipe.batches})
-        own = self._own_denominators(used)
-        ratios = {i: self._mean((i, "signed")) / own.get(i, self._purity) for i in used}
+        terms = {index: self._term_ratio(index) for index in used}
 
         def linearise() -> Linearisation:
             by_batch = self._spread(observable, observable.weights)[1]
             scales, shares = {_PURITY: 0.0}, {}
             for index in filter(by_batch.__getitem__, used):
-                scale = by_batch[index] / own.get(index, self._purity)
-                scales[index, "signed"], shares[index] = scale, by_batch[index] * ratios[index]
-                probe, slope = self.batches[index].batch.probe, -scale * ratios[index]
-                if index in own and probe and probe.word:
-                    scales[index, "unsigned"] = slope
-                    slope /= 2
-                    scales[0, probe.word] = scales.get((0, probe.word), 0.0) - slope
-                scales[_PURITY] += slope
+                term = terms[index]
+                scale = scales[index, "signed"] = by_batch[index] / term.denominator
+                shares[index] = by_batch[index] * term.value
+                scales[_PURITY] -= scale * (term.value - term.anchor / 2)
+                if term.word:
+                    scales[index, "unsigned"] = -scale * term.anchor
+                    scales[0, term.word] = scales.get((0, term.word), 0) + scale * term.anchor / 2
             return self._linearisation(scales, shares)
 
-        return self._collect(observable, 1.0, ratios.__getitem__), linearise
+        return self._collect(observable, 1.0, lambda index: terms[index].value), linearise
+
+
+class TermRatio(NamedTuple):
+    """``anchor + (numerator − anchor · own purity) / denominator``; no word has anchor 0."""
+
+    value: float
+    denominator: float
+    anchor: float = 0.0
+    word: str | None = None
 
 
 def _sampling_variance(left_out: Values, shares: Values) -> Variance:

@@ -148,7 +148,8 @@ class DiagonalAnalysis(GlobalAnalysis):
     def _one_hit(self, terms: list[tuple[float, Component]]) -> Variance:
         """What one more stabilizer basis that holds a word would change.
 
-        Only such bases see the word, so a draw with none would give zero with no spread.
+        Only such bases see the word, so a draw with none would give zero with no spread. The
+        term fades as the expected number of such bases grows.
         """
         if not isinstance(self.settings, StabilizerSettings):
             return Variance(0.0)
@@ -157,7 +158,8 @@ class DiagonalAnalysis(GlobalAnalysis):
         for weight, word in terms:
             if isinstance(word, Word):
                 rarity = math.prod(2 ** sizes[b] + 1 for b in {block[wire] for wire in word.wires})
-                total += (weight * rarity / len(self.data)) ** 2
+                hits = len(self.data) / rarity
+                total += (weight / hits) ** 2 * math.exp(-hits / 4)
         return Variance(total * (1 - self.settings.fraction))
 
 

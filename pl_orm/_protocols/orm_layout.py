@@ -40,10 +40,6 @@ class OrmLayout(Layout):
         self.bytes = sum(map(self._bytes_per_setting, self.probes))
         self.own = orm_noise.has_own_denominators(self.ensemble, len(self.wires), self.limits)
         self._allocate()
-        if self.own and any(request.normalised for request in self.requests):
-            self.own = self._own_denominators_are_precise()
-            if not self.own:
-                self._allocate()
 
     def _check_options(self) -> None:
         protocol, limits = self.protocol, self.limits
@@ -232,16 +228,6 @@ class OrmLayout(Layout):
         whole, partial = (within_variance(noise, n, shots, populations) for n in (cap, best))
         return np.where((cap == populations) & (whole / tolerance <= partial), cap, best).astype(
             int
-        )
-
-    def _own_denominators_are_precise(self) -> bool:
-        geometry = self.geometries(self.guesses[0])[-1]
-        noise = orm_noise.denominator_noise(geometry)[:, None]
-        errors = np.sqrt(within_variance(noise, self.counts, self.batch_shots, self.populations))
-        precise = errors[self.has_purity :] < orm_noise.OWN_TOLERANCE
-        return (
-            2 * self.batch_shots[self.has_purity :] @ precise
-            >= self.batch_shots[self.has_purity :].sum()
         )
 
     def geometries(self, guess: Guess) -> list[Geometry]:

@@ -13,9 +13,6 @@ from pl_orm._protocols.noise import Geometry, Guess, Values
 if TYPE_CHECKING:
     from pl_orm._protocols.orm_layout import OrmLayout
 
-OWN_TOLERANCE = 0.2
-"""Shots are allocated for own denominators if their predicted error is below this."""
-
 MAX_MITIGATED_OWN_WIRES = 14
 
 
@@ -58,7 +55,7 @@ def batch_noise(layout: "OrmLayout", request: Request, guess: Guess, terms: Term
     if not layout.has_purity:
         return noise
     if request.normalised:
-        # An own denominator takes from the purity settings only the Pauli words that anticommute
+        # A word's own purity takes from the purity settings only the Pauli words that anticommute
         # with its term: half of all words, but little of the state's weight if ⟨P⟩ is near ±1.
         shares = terms.weights * terms.distilled
         shared, spread = shares[~own].sum(), 1 - terms.distilled[own] * terms.linear[own]
