@@ -88,6 +88,7 @@ class Backend:
         tapes: Sequence[QuantumScript],
         *,
         suffix_lengths: Sequence[int],
+        unit: int | None = None,
         store: JobStore | None = None,
         progress: Callable[[int], object] | None = None,
     ) -> list[Histogram]:
@@ -96,10 +97,12 @@ class Backend:
         The last ``suffix_lengths[i]`` operations of tape ``i`` are its measurement suffix. Equal
         tapes get shots of their own. Circuits found in ``store`` are not run again, and each new
         job is saved there. ``progress`` is called with the number of tapes newly finished.
+        With ``unit``, a tape of more shots runs in copies of that many.
         """
         if len(tapes) != len(suffix_lengths):
             raise ValueError(f"{len(tapes)} tapes need as many suffix_lengths.")
-        fit = Fitter(self.device, self._profile)
+        most = self._profile.shots_per_circuit
+        fit = Fitter(self.device, replace(self._profile, shots_per_circuit=min(unit or most, most)))
         pieces: list[Piece] = []
         for source, tape in enumerate(tapes):
             pieces += fit(source, tape, suffix_lengths[source])

@@ -77,7 +77,8 @@ class Plan:
 
     Attributes:
         protocol: The protocol with its ensemble settled; that of the largest system.
-        num_circuits: Distinct circuits, with calibrations and ordinary measurements.
+        num_circuits: Circuits, with calibrations, ordinary measurements and the repeats that keep
+            shots equal within a job.
         num_shots: Their shots.
         mean_entangling_gates: Two-qubit gates added to a circuit, on average.
         max_entangling_gates: Those added to the longest.
@@ -207,17 +208,17 @@ def _plan(executor: Executor, tape: QuantumScript, purity: float | None) -> Plan
             )
             experiments.append((experiment, split.tape))
             circuits, _ = executor.shiftables(experiment, split.tape, is_trainable)
-            shots += [circuit.tape.shots.total_shots for circuit in circuits]
-            shifts += [len(circuit.shifts) for circuit in circuits]
+            for circuit, runs in zip(circuits, experiment.runs, strict=True):
+                shots += [circuit.tape.shots.total_shots // runs] * runs
+                shifts += [len(circuit.shifts)] * runs
         for ordinary in split.ordinary_tapes:
             shots.append(ordinary.shots.total_shots)
             shifts.append(
                 len(Shifter(executor.backend, is_trainable).unwrap(ordinary.operations)[1])
             )
     experiment = experiments[0][0]
-    gates = [circuit.entangling for circuit in experiment.circuits[: experiment.num_prepared]] or [
-        0
-    ]
+    prepared = experiment.circuits[: experiment.num_prepared]
+    gates = [circuit.entangling for circuit in prepared] or [0]
     return Plan(
         protocol=experiment.designs[0].protocol if experiment.designs else None,
         num_circuits=len(shots),

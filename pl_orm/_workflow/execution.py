@@ -190,13 +190,13 @@ class Evaluation:
         return options.journal.evaluation(index, fingerprint, {"entropy": entropy})
 
     def _run(
-        self, tapes: Sequence[QuantumScript], suffixes: Sequence[int], bar: Any
+        self, tapes: Sequence[QuantumScript], suffixes: Sequence[int], bar: Any, unit: int | None
     ) -> list[Histogram]:
         options = self.executor.options
         try:
             progress = None if bar.disable else bar.update
             return self.executor.backend.run(
-                tapes, suffix_lengths=suffixes, store=self.store, progress=progress
+                tapes, suffix_lengths=suffixes, unit=unit, store=self.store, progress=progress
             )
         except BaseException:
             if self.store is not None:
@@ -209,12 +209,14 @@ class Evaluation:
         with _bar("pl_orm value", len(tapes)) as bar:
             budget, calibration = self.experiment.budget, []
             if budget.readout_shots:  # first, so that a dead qubit costs no more than this
-                calibration = self._run(tapes[-2:], suffixes[-2:], bar)
+                calibration = self._run(tapes[-2:], suffixes[-2:], bar, None)
                 Readout._measured(
                     Counts.from_histograms(calibration, len(budget.wires)), budget.wires
                 )
                 del tapes[-2:], suffixes[-2:]
-            histograms = self._run(tapes, suffixes, bar) + calibration if tapes else []
+            histograms = (
+                self._run(tapes, suffixes, bar, self.experiment.unit) + calibration if tapes else []
+            )
         results = Results(self.experiment, histograms)
         self.executor.options.known.update(results.distilled_terms())
         return results, results.tensors(self.inputs, lambda: self._jacobian(results), interface)
@@ -238,7 +240,7 @@ class Evaluation:
                 chunk = pending[first : first + step]
                 tapes = [self.circuits[i].shifted(shift) for terms in chunk for i, shift in terms]
                 suffixes = [self.circuits[i].suffix_length for terms in chunk for i, _ in terms]
-                finished = iter(self._run(tapes, suffixes, bar))
+                finished = iter(self._run(tapes, suffixes, bar, self.experiment.unit))
                 for terms in chunk:
                     self._add_round(slopes, terms, [next(finished) for _ in terms])
         self.executor.options.retry_index = None

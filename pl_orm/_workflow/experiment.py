@@ -1,5 +1,6 @@
 """One evaluation: the designs and calibrations that a budget buys, as distinct circuits."""
 
+import math
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -28,6 +29,7 @@ from pl_orm._workflow.options import Randomization
 CALIBRATION_SHARE = 0.1
 _MIN_CALIBRATION_SHOTS = 50
 _GATE_CALIBRATION_CIRCUITS = 48
+_RUNS_PER_CIRCUIT = 1.4
 
 Edges = Sequence[tuple[Hashable, Hashable]]
 
@@ -131,6 +133,8 @@ class Experiment:
     Attributes:
         circuits: Those on the user's state come first, and calibrations after them.
         members: For each design and batch, the circuit of each setting.
+        unit: If set, the shots of each run of a circuit, apart from the readout calibration's.
+        runs: How often each circuit runs.
         ledger: What turns the circuits' counts into a record.
     """
 
@@ -155,7 +159,10 @@ class Experiment:
         self.designs = tuple(self._add(each.draw(rng)) for group in self.layouts for each in group)
         self.num_prepared = len(self.circuits)
         probed = self._add_gate_calibration() if self.budget.gate_circuits else []
+        self.unit = self._equalise() if target.limits.equal_shots else None
+        self.runs = [circuit.shots // (self.unit or circuit.shots) for circuit in self.circuits]
         self._add_readout_calibration()
+        self.runs += [1] * (len(self.circuits) - len(self.runs))
         self.seed = int(rng.integers(2**62))
         self.ledger = Ledger(
             designs=self.designs,
@@ -235,6 +242,28 @@ class Experiment:
             turns += [qml.RZ(gate_noise.AZIMUTH, [wire]) for wire in circuit.wires]
             self.circuits.append(circuit._replace(shots=shots, preparation=turns))
         return probed
+
+    def _equalise(self) -> int | None:
+        """Round the circuits' shots to multiples of one unit, so that they fit in one job.
+
+        Where that would starve a setting or exceed the limit on circuits, each distinct number of
+        shots stays a job of its own.
+        """
+        shots, limits = np.array([circuit.shots for circuit in self.circuits]), self.target.limits
+        if len(set(shots)) < 2:
+            return None
+        runs = np.maximum(1, np.round(shots * (_RUNS_PER_CIRCUIT / shots.mean()))).astype(int)
+        runs //= np.gcd.reduce(runs)
+        unit = int(shots.sum() // runs.sum())
+        fewest = min(batch.shots.min() for design in self.designs for batch in design.batches)
+        is_starved = fewest * (runs * unit / shots).min() < 4 or unit < limits.min_shots
+        if is_starved or runs.sum() + 2 * bool(self.budget.readout_shots) > (
+            limits.max_circuits or math.inf
+        ):
+            return None
+        pairs = zip(self.circuits, runs.tolist(), strict=True)
+        self.circuits = [circuit._replace(shots=count * unit) for circuit, count in pairs]
+        return unit
 
     @qml.QueuingManager.stop_recording()
     def _add_readout_calibration(self) -> None:

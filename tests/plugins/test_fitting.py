@@ -65,13 +65,13 @@ def test_limits_hold_and_the_parts_are_merged(server, name):
     assert (result.value, slope) == pytest.approx(exact(), abs=6.5 * result.stderr)
 
 
-@pytest.mark.parametrize(("protocol", "num_jobs"), [("Shadow", 1), ("ORM", 4)])
-def test_a_job_has_equal_shots_so_it_stays_one_job(server, protocol, num_jobs):
+@pytest.mark.parametrize("protocol", ["Shadow", "ORM", "BRM"])
+def test_a_job_has_equal_shots_so_it_stays_one_job(server, protocol):
     device = qml.device("ionq.qpu", wires=3, api_key="test")
     jobs = watch(device)
     result = pl_orm.estimate(randomized(device, 20_003, protocol=PROTOCOLS[protocol]))(ANGLE)
     assert all(len({tape.shots for tape in job}) == 1 for job in jobs)
-    assert len(server.jobs) == len(jobs) <= num_jobs
+    assert len(server.jobs) == len(jobs) == 1
     spent = sum(job["shots"] * len(circuits_of(job)) for job in server.jobs)
     assert 19_950 < spent == result.num_shots <= 20_003
 

@@ -90,7 +90,10 @@ def test_failed_ionq_job_with_calibrations(server, tmp_path):
         attempt()
     result, slope = attempt()
     del server.jobs[3]
-    assert sum(len(circuits_of(job)) for job in server.jobs) == result.num_circuits + 10
+    qnode = randomized(qml.device("ionq.qpu", wires=3, api_key="test"), **options)
+    planned = pl_orm.plan(qnode)(torch.tensor(ANGLE, requires_grad=True))
+    num_run = sum(len(circuits_of(job)) for job in server.jobs)
+    assert num_run == planned.num_circuits + planned.gradient_circuits
     assert (result.value, slope) == pytest.approx(exact(), abs=6.5 * result.stderr)
 
 

@@ -125,7 +125,7 @@ def test_each_export_has_fresh_settings_and_its_own_names(tmp_path):
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     folder = tmp_path_factory.mktemp("export")
-    export(folder, protocol=Shadow(ensemble="mub", num_repetitions=2))
+    export(folder, protocol=Shadow(ensemble="local", num_repetitions=2))
     return folder, run_on_aer(folder)
 
 
