@@ -1,4 +1,4 @@
-"""Aer with the noise of an IBM machine. Needs pl-orm[qiskit]."""
+"""Aer with the noise of an IBM machine. Needs the qiskit extra."""
 
 import pennylane as qml
 from qiskit_aer.noise import NoiseModel

@@ -1,4 +1,4 @@
-"""Amazon Braket, on its local simulator. Needs pl-orm[braket]."""
+"""Amazon Braket, on its local simulator. Needs the braket extra."""
 
 import pennylane as qml
 

@@ -1,4 +1,4 @@
-"""Cirq's simulators. Needs pl-orm[cirq]."""
+"""Cirq's simulators. Needs the cirq extra."""
 
 import pennylane as qml
 

@@ -1,4 +1,4 @@
-"""IBM Quantum, on a fake back end. Needs pl-orm[qiskit]."""
+"""IBM Quantum, on a fake back end. Needs the qiskit extra."""
 
 import pennylane as qml
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2

@@ -1,4 +1,4 @@
-"""IonQ's simulator. Needs pl-orm[ionq] and a key in IONQ_API_KEY, as it runs in IonQ's cloud."""
+"""IonQ's simulator. Needs the ionq extra and a key in IONQ_API_KEY, as it runs in IonQ's cloud."""
 
 import pennylane as qml
 

@@ -4,7 +4,7 @@ from importlib.metadata import version
 from typing import TYPE_CHECKING
 
 from pl_orm import _variational
-from pl_orm._analysis.evaluation import PurityError, PurityWarning
+from pl_orm._analysis.purity import PurityError, PurityWarning
 from pl_orm._calibration import Readout
 from pl_orm._device_check import check_device
 from pl_orm._ensembles import Ensemble

@@ -1,82 +1,26 @@
 """Answering a request from all the data of one evaluation."""
 
-import inspect
 import math
-import warnings
-from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import stdtrit
 
 from pl_orm._analysis import shadows
-from pl_orm._analysis.base import Analysis, Linearisation, Measured, Source, Unavailable
+from pl_orm._analysis.base import Analysis, Measured, Source, Unavailable
 from pl_orm._analysis.orm import OrmAnalysis
+from pl_orm._analysis.purity import PurityError, is_trustworthy
+from pl_orm._analysis.quantity import Quantity, median_of
 from pl_orm._calibration import GateNoise, Readout
 from pl_orm._counts import Counts
 from pl_orm._estimators import variance
 from pl_orm._estimators.frame import Correction
-from pl_orm._estimators.kernels import Scores, Values
+from pl_orm._estimators.kernels import Values
 from pl_orm._estimators.variance import Variance
 from pl_orm._observables import Observable, Wires
 from pl_orm._protocols.design import Design, Request
 from pl_orm._protocols.global_layout import MAX_CUBIC_WIRES, check_brm_size, check_shadow_size
 from pl_orm._protocols.options import BRM, ORM, Protocol
-
-_SIGNIFICANCE = 3
-
-
-class PurityError(ValueError):
-    """The purity estimate is not positive, so a ratio with it means nothing.
-
-    Attributes:
-        record: The shots that were spent, which still give Tr(Oρ²) and Tr(ρ²) without bias.
-    """
-
-    record: object = None
-
-
-class PurityWarning(UserWarning):
-    """The purity estimate is within three standard errors of zero, or far above one."""
-
-
-@dataclass(frozen=True, eq=False)
-class Quantity:
-    """An estimate with its derivatives.
-
-    Attributes:
-        slopes: The derivative by each of the observable's coefficients.
-        linearisations: One for each repetition; the value's noise is that of their mean.
-    """
-
-    value: float
-    slopes: Values
-    linearisations: Sequence[Callable[[], Linearisation]] = ()
-
-    def scores(self) -> Iterator[tuple[Source, Scores]]:
-        """The derivative by the outcome probabilities of each batch that matters."""
-        count = len(self.linearisations)
-        for linearise in self.linearisations:
-            for source, form, _ in linearise().forms:
-                yield source, _rescaled(form.scores(), source, 1 / count)
-
-    def variance(self, rng: np.random.Generator, *, effort: float = 1.0) -> Variance:
-        parts, count = [], len(self.linearisations)
-        for linearisation in (linearise() for linearise in self.linearisations):
-            parts += linearisation.extra
-            each = effort / math.sqrt(max(1, count * len(linearisation.forms)))
-            for _, form, share in linearisation.forms:
-                if share:
-                    parts.append(form.variance(rng, effort=each).scaled(share))
-        # The median of many normal values varies π/2 times as much as their mean.
-        factor = 1.0 if count < 3 else math.pi / 2 - 0.65 / count
-        return variance.total(parts).scaled(factor / max(count, 1) ** 2)
-
-
-def _rescaled(scores: Scores, source: Source, scale: float) -> Scores:
-    bits = source.bits
-    return lambda query: scale * scores(query if bits is None else query.project(bits))
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,6 +36,7 @@ class Data:
     readout: Readout | None = None
     gate_noise: GateNoise | None = None
     _analyses: dict[object, list[Analysis]] = field(default_factory=dict, init=False, repr=False)
+    _trusted: set[object] = field(default_factory=set, init=False, repr=False)
 
     @cached_property
     def repetitions(self) -> dict[Wires, list[int]]:
@@ -118,30 +63,19 @@ class Data:
             if request.normalised:
                 slopes, linearise = analyses[0].ratio(observable, moments[0])
             return Quantity(float(weights @ slopes), slopes, [linearise])
-        return _median(analyses, np.mean(moments, axis=0), request, purity)
+        return median_of(analyses, np.mean(moments, axis=0), request, purity)
 
     def check_purity(self, request: Request, protocol: Protocol | None = None) -> None:
         """Warn if ``request`` is, or divides by, a purity that cannot be told from zero."""
         if not request.needs_shots or (request.observable.components and not request.normalised):
             return
-        done = ("checked", frozenset(request.system), request.order, protocol)
-        if done in self._analyses or request.order == 1:
+        key = (frozenset(request.system), request.order, protocol)
+        if key in self._trusted or request.order == 1:
             return
         purity = self.quantity(Request(Observable(), request.system, order=request.order), protocol)
         rng = np.random.default_rng(self.seed)
-        spread = purity.variance(rng, effort=0.0)
-        stderr = math.sqrt(spread.value)
-        margin = max(_SIGNIFICANCE, stdtrit(spread.freedom, 0.99)) * stderr
-        if margin < purity.value < 1.1 + margin:
-            self._analyses[done] = []
-            return
-        cause = "is far above 1" if purity.value > margin else "cannot be told from zero"
-        warnings.warn(
-            f"The purity estimate {purity.value:.3g} ± {stderr:.2g} {cause}, so it and any ratio "
-            "with it are unreliable. Use more shots or more settings, or fewer wires.",
-            PurityWarning,
-            stacklevel=_callers_level(),
-        )
+        if is_trustworthy(purity.value, purity.variance(rng, effort=0.0)):
+            self._trusted.add(key)
 
     def variance(
         self, quantity: Quantity, request: Request, protocol: Protocol | None = None
@@ -249,14 +183,6 @@ class Data:
         return shadows.ReplicatedAnalysis(whole, system, positions, order, self.seed + index)
 
 
-def _callers_level() -> int:
-    """The ``stacklevel`` at which a warning names the user's line."""
-    level, frame = 0, inspect.currentframe()
-    while frame and frame.f_globals.get("__name__", "").startswith(("pl_orm.", "pennylane.")):
-        level, frame = level + 1, frame.f_back
-    return level
-
-
 def _global_analysis(
     measured: Measured, system: Wires, protocol: Protocol, order: int, seed: int
 ) -> Analysis:
@@ -278,23 +204,3 @@ def _check_fits(analysis: Analysis, request: Request) -> None:
             "The purity cannot be read from block-diagonal settings, and no others were run. "
             "Return pl_orm.purity() or distilled_expval from the QNode to include them."
         )
-
-
-def _median(analyses: list[Analysis], moments: Values, request: Request, purity: float) -> Quantity:
-    """The median of the repetitions. Its derivative is their mean's, which is unbiased."""
-    observable, weights = request.observable, request.observable.weights.copy()
-    constant = 0.0
-    if request.normalised:
-        constant, weights[0] = weights[0], 0.0
-        weights, moments = weights / purity, np.append(1.0, moments[1:] / purity)
-    parts = [analysis.parts(observable, weights) for analysis in analyses]
-    if len({len(each) for each in parts}) > 1:
-        parts = [each.sum(keepdims=True) for each in parts]
-    value = float(np.median(parts, axis=0).sum())
-    if request.normalised:
-        weights[0] = -value / purity
-
-    def linearise(analysis: Analysis) -> Callable[[], Linearisation]:
-        return lambda: analysis.linearise(observable, weights)
-
-    return Quantity(constant + value, moments, [linearise(analysis) for analysis in analyses])

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pl_orm._analysis.evaluation import PurityError, PurityWarning
+from pl_orm._analysis.purity import PurityError, PurityWarning
 from pl_orm._measurements import MomentMP, nonlinear_expval, purity
 from pl_orm._paper.states import density_matrix, wires_of
 from pl_orm._records import Estimate, Record

@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike, NDArray
 from pennylane.operation import Operator
 
 from pl_orm._analysis.base import Unavailable
-from pl_orm._analysis.evaluation import Data, PurityError, Quantity
+from pl_orm._analysis.evaluation import Data
+from pl_orm._analysis.purity import PurityError
+from pl_orm._analysis.quantity import Quantity
 from pl_orm._analysis.shadows import GlobalAnalysis
 from pl_orm._calibration import Readout
 from pl_orm._measurements import MomentMP, distilled_expval, nonlinear_expval, purity

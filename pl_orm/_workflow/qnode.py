@@ -12,7 +12,7 @@ from typing import Any
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
-from pl_orm._analysis.evaluation import PurityError
+from pl_orm._analysis.purity import PurityError
 from pl_orm._tracing import is_traced
 from pl_orm._workflow.execution import Evaluation, Executor
 from pl_orm._workflow.options import Randomization
