@@ -48,11 +48,12 @@ def alternating(num_wires, layers):
 
 
 def problems():
-    doubles = [[2, 3, 4, 5], [0, 1, 4, 5], [1, 2, 4, 7], [0, 3, 5, 6], [0, 1, 6, 7], [2, 3, 6, 7]]
+    doubles = [[2, 3, 4, 5], [0, 1, 4, 5], [0, 3, 4, 7], [1, 2, 5, 6]]
+    doubles += [[1, 2, 4, 7], [0, 3, 5, 6], [0, 1, 6, 7], [2, 3, 6, 7]]
     yield "H₂", molecule("H2"), *excitations(2, [[0, 1, 2, 3]])
     yield "H₄", molecule("H4"), *excitations(4, doubles)
     yield "Ising, 6", chain(6), *alternating(6, 3)
-    yield "Ising, 8", chain(8), *alternating(8, 3)
+    yield "Ising, 8", chain(8), *alternating(8, 4)
 
 
 def optimised(hamiltonian, ansatz, start):

@@ -47,7 +47,7 @@ def error_with_shared_denominator(problem, shots, runs):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--runs", type=int, default=100, help="small problems get more")
     runs = parser.parse_args().runs
     hydrogen = Problem.at_ground("H₂, 4 qubits", molecule("H2"))
     six, eight = (Problem.at_ground(f"Ising chain, {n} qubits", chain(n)) for n in (6, 8))
@@ -61,21 +61,21 @@ def main():
         (eight, 10**6),
     ):
         protocols = ORM(ensemble="mub"), Shadow(ensemble="mub"), Shadow(ensemble="local")
-        count = runs // 2 if problem is eight else runs
+        count = runs * {4: 10, 6: 2, 8: 1}[len(problem.wires)]
         print_row(
             problem.name, power_of_ten(shots), *(error(problem, shots, p, count) for p in protocols)
         )
 
     print_header(
-        "Problem, 1e6 shots", "`mub`, shared denominator", "`mub`", "`mub`, adaptive", "`clifford`",
+        "Problem, 1e6 shots", "`mub`, shared denominator", "`mub`, adaptive", "`clifford`",
         "`clifford`, reference",
     )  # fmt: skip
     for problem in hydrogen, six:
+        count = runs * (4 if problem is hydrogen else 1)
         print_row(
             problem.name,
-            error_with_shared_denominator(problem, 10**6, runs),
-            error(problem, 10**6, ORM(ensemble="mub"), runs),
-            error_with_pilot(problem, 10**6, runs),
+            error_with_shared_denominator(problem, 10**6, count),
+            error_with_pilot(problem, 10**6, count),
             error(problem, 10**6, ORM(ensemble="clifford"), runs // 2),
             error(problem, 10**6, ORM(ensemble="clifford", reference=problem.vector), runs // 2),
         )

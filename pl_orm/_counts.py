@@ -11,6 +11,22 @@ from numpy.typing import NDArray
 MAX_WIRES = 62
 
 Histogram = tuple[NDArray[np.uint64], NDArray[np.int64]]
+"""Sorted distinct outcomes, the first wire as the most significant bit, and their counts."""
+
+
+def tally(samples: NDArray[np.integer], num_wires: int) -> Histogram:
+    """Count packed outcomes; quickly if they fit 32 bits, and if few of them repeat."""
+    ordered = samples.astype(np.uint32 if num_wires <= 32 else np.uint64)
+    ordered.sort()
+    is_new = np.ones(len(ordered), dtype=bool)
+    np.not_equal(ordered[1:], ordered[:-1], out=is_new[1:])
+    repeats = np.flatnonzero(~is_new)
+    if 4 * len(repeats) > len(ordered):
+        firsts = np.flatnonzero(is_new)
+        return ordered[firsts].astype(np.uint64), np.diff(firsts, append=len(ordered))
+    counts = np.ones(len(ordered) - len(repeats), dtype=np.int64)
+    np.add.at(counts, repeats - np.arange(1, len(repeats) + 1), 1)
+    return ordered[is_new].astype(np.uint64, copy=False), counts
 
 
 def deal(
@@ -43,9 +59,7 @@ class Counts:
     @classmethod
     def from_samples(cls, samples: Sequence[NDArray[np.uint64]], num_wires: int) -> "Counts":
         """Count one row of packed outcomes for each setting."""
-        return cls.from_histograms(
-            [np.unique(row, return_counts=True) for row in samples], num_wires
-        )
+        return cls.from_histograms([tally(row, num_wires) for row in samples], num_wires)
 
     def __len__(self) -> int:
         return len(self.starts) - 1

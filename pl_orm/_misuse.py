@@ -9,7 +9,10 @@ read is the hook: `check_reader` looks at who is reading, and for which tape.
 import inspect
 from types import FrameType
 
+import pennylane as qml
 from pennylane.tape import QuantumScript
+
+from pl_orm._hardware import Backend
 
 _DEVICE_CHECKS = ("validate_observables", "batch_transform", "_group_measurements")
 
@@ -36,6 +39,12 @@ def check_reader(frame: FrameType, name: str, *, trainable: bool, has_system: bo
     tape = _tape_in(frame)
     if tape is not None and tape.shots:
         raise needs_shots_transform(name)
+    device = frame.f_locals.get("self")
+    if isinstance(device, qml.devices.LegacyDevice) and not Backend(device).analytic:
+        raise ValueError(
+            f"{device.short_name} has no exact mode for {name}. Give the QNode shots and decorate "
+            "it with @pl_orm.randomize."
+        )
     if shifts and (tape is None or trainable or tape.trainable_params):
         raise ValueError(
             f"Shift rules give a wrong gradient of {name}, which is not linear in the state. "

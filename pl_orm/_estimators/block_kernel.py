@@ -138,13 +138,15 @@ class BlockKernel(Kernel):
         if not (is_plain and len(self.block_sizes) <= 1 and self.head_size <= 1):
             return super().pair_means(data)
         # One design on each eigenspace: the sum over pairs is (d + 1) Σc(c − 1) − m(m − 1).
-        limit = np.uint64(self.num_positive << self._tail_size)
-        boundary = [rows.start + data.outcomes[rows].searchsorted(limit) for rows in data.rows]
-        starts = np.append(np.column_stack([data.starts[:-1], boundary]), data.starts[-1])
-        halves = replace(data, starts=starts)
-        shots = halves.totals.astype(float)
-        collisions = halves.sum(data.counts * data.counts) - shots
-        sums = ((2.0**self._tail_size + 1) * collisions - shots * (shots - 1)).reshape(-1, 2)
+        limit, moments = np.uint64(self.num_positive << self._tail_size), []
+        for rows in data.rows:
+            counts, boundary = data.counts[rows], data.outcomes[rows].searchsorted(limit)
+            for half in counts[:boundary], counts[boundary:]:
+                size = half.sum()
+                half = half if size < 1 << 31 else half.astype(float)  # the squares must fit
+                moments.append((size, half @ half))
+        shots, squares = np.array(moments, dtype=float).T
+        sums = ((2.0**self._tail_size + 1) * (squares - shots) - shots * (shots - 1)).reshape(-1, 2)
         totals = shots.reshape(-1, 2).sum(axis=1)
         return (sums[:, 0] + self._signs[-1] * sums[:, 1]) / (totals * (totals - 1))
 

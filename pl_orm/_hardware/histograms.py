@@ -8,10 +8,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-Histogram = tuple[NDArray[np.uint64], NDArray[np.int64]]
-"""Sorted distinct outcomes, the first wire as the most significant bit, and their counts."""
+from pl_orm._counts import MAX_WIRES, Histogram, tally
 
-MAX_WIRES = 62
 BIT_ORDERS = ("first_wire_left", "first_wire_right")
 
 
@@ -40,7 +38,7 @@ def parse_counts(
             f"Counts must be a mapping such as {{'01': 7}}, not a {type(counts).__name__}."
         )
     step = 1 if bit_order == "first_wire_left" else -1
-    tally = {}
+    found = {}
     for key, count in counts.items():
         if not isinstance(key, str) or len(key) != num_wires or key.strip("01"):
             raise ValueError(
@@ -53,11 +51,11 @@ def parse_counts(
                 "counts: probabilities and mitigated counts would bias the estimate."
             )
         if count:
-            tally[int(key[::step], 2)] = int(count)
-    if sum(tally.values()) >= 2**63:
+            found[int(key[::step], 2)] = int(count)
+    if sum(found.values()) >= 2**63:
         raise ValueError("The counts add up to 2**63 shots or more. Pass raw counts.")
-    outcomes = sorted(tally)
-    return np.array(outcomes, np.uint64), np.array([tally[key] for key in outcomes], np.int64)
+    outcomes = sorted(found)
+    return np.array(outcomes, np.uint64), np.array([found[key] for key in outcomes], np.int64)
 
 
 def from_samples(samples: Any, *, num_wires: int) -> Histogram:
@@ -74,8 +72,7 @@ def from_samples(samples: Any, *, num_wires: int) -> Histogram:
             f"{num_wires} bits. Use a device that returns the outcome of each shot."
         )
     weights = 1 << np.arange(num_wires - 1, -1, -1, dtype=np.int64)
-    outcomes, counts = np.unique(bits.astype(np.int64, copy=False) @ weights, return_counts=True)
-    return outcomes.astype(np.uint64), counts.astype(np.int64, copy=False)
+    return tally(bits.astype(np.int64, copy=False) @ weights, num_wires)
 
 
 def _holds_bits(array: NDArray[Any]) -> bool:

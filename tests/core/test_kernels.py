@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.linalg import block_diag
 
-from pl_orm._counts import Counts
+from pl_orm._counts import Counts, tally
 from pl_orm._estimators import block_kernel
 from pl_orm._estimators.block_kernel import BlockKernel
 from pl_orm._estimators.frame import Correction, Snapshots
@@ -93,6 +93,21 @@ def test_snapshots_match_their_matrix(blocks):
     assert np.allclose(snapshots(table), table @ matrix.T)
     assert np.allclose(snapshots.transposed(table), table @ matrix)
     assert np.allclose(snapshots.squares(table), table @ (matrix**2).T)
+
+
+@given(st.lists(st.integers(0, 40), max_size=30), st.sampled_from([(6, 0), (32, 26), (62, 56)]))
+def test_tally_counts_each_outcome(values, width):
+    samples = np.array(values, dtype=np.uint64) << np.uint64(width[1])
+    for found, expected in zip(
+        tally(samples, width[0]), np.unique(samples, return_counts=True), strict=True
+    ):
+        assert found.dtype == expected.dtype
+        assert np.array_equal(found, expected)
+
+
+def test_ten_billion_shots_do_not_overflow():
+    counts = Counts.from_histograms([(np.array([0], dtype=np.uint64), np.array([10**10]))], 1)
+    assert BlockKernel((1,)).pair_means(counts) == pytest.approx(2)
 
 
 @pytest.mark.parametrize("shots", [7, 5000])

@@ -7,7 +7,7 @@ import pytest
 from dense import pauli
 from plugins.problem import ANGLE, MATRIX, PROTOCOLS, SYSTEM, ansatz, exact, measure, randomized
 from qiskit_aer import AerSimulator
-from qiskit_aer.noise import NoiseModel, ReadoutError
+from qiskit_aer.noise import NoiseModel, ReadoutError, depolarizing_error
 from qiskit_ibm_runtime.fake_provider import FakeManilaV2
 
 import pl_orm
@@ -154,3 +154,11 @@ def test_no_shots_is_refused_where_the_device_would_still_sample(server, label, 
         (pl_orm.randomize(circuit) if is_randomized else circuit)()
     assert not tracker.totals
     assert not server.jobs
+
+
+def test_one_noisy_trajectory_is_not_taken_for_the_exact_state():
+    model = NoiseModel()
+    model.add_all_qubit_quantum_error(depolarizing_error(0.3, 2), "cx")
+    device = qml.device("qiskit.aer", wires=2, method="statevector", noise_model=model)
+    with pytest.raises(ValueError, match="statevector"):
+        qml.QNode(lambda: (qml.CNOT([0, 1]), pl_orm.purity())[1], device)()
