@@ -20,7 +20,7 @@ from pl_orm._observables import Key, Observable, Wires
 from pl_orm._observables.components import word_masks
 from pl_orm._protocols import orm_noise
 from pl_orm._protocols.design import Recipe
-from pl_orm._protocols.noise import Geometry, within_variance
+from pl_orm._protocols.noise import Geometry, typical_stabilizerness, within_variance
 
 Statistic = tuple[int, str]
 """A batch, and what to take from it: "signed", "unsigned", "linear", or a word P for Tr(ρPρP)."""
@@ -181,7 +181,9 @@ class OrmAnalysis(Analysis):
         if is_wide and shared.correction.inverse is not None:
             return plain
         settings, shots = measured.batch.settings, measured.counts.totals.sum()
-        geometry = Geometry.of(Ensemble("clifford"), settings.block_sizes, 0.85 ** len(self.system))
+        geometry = Geometry.of(
+            Ensemble("clifford"), settings.block_sizes, typical_stabilizerness(len(self.system))
+        )
         sizes = np.array([len(settings), shots, settings.population or math.inf], dtype=float)
         noise = math.sqrt(within_variance(orm_noise.denominator_noise(geometry), *sizes))
         linear = float(np.clip(self._mean((index, "linear")), -1, 1))

@@ -43,6 +43,11 @@ def centred_weights(request: Request, distilled: Values) -> Values:
     return weights
 
 
+def typical_stabilizerness(num_wires: int) -> float:
+    """That of a shallow circuit, but never so low that a stabilizer state gets too few settings."""
+    return max(0.85**num_wires, 0.35)
+
+
 def prior(request: Request, known: Mapping[Key, float]) -> Guess:
     """A slightly noisy, low-energy state, corrected by the ``known`` distilled values."""
     observable = request.observable
@@ -57,7 +62,7 @@ def prior(request: Request, known: Mapping[Key, float]) -> Guess:
     squares = float(weights[1:] ** 2 @ observable.normalised_traces[1][1:] ** 0.25)
     return Guess(
         purity=0.8,
-        stabilizerness=0.85 ** len(request.system),
+        stabilizerness=typical_stabilizerness(len(request.system)),
         distilled=distilled,
         linear=np.append(1.0, 0.95 * distilled[1:]),
         spread=0.2 * squares if request.normalised else 2 * squares + 4 * weights[0] ** 2,
