@@ -47,14 +47,14 @@ def estimate(qnode: qml.QNode) -> Callable[..., Any]:
     is not yet randomized gets the defaults of `randomize`.
 
     >>> import pl_orm
-    >>> @qml.set_shots(30_000)
+    >>> @qml.set_shots(300_000)
     ... @qml.qnode(qml.device("default.mixed"))
     ... def circuit():
     ...     qml.BitFlip(0.1, wires=0)
     ...     return pl_orm.purity()
     >>> result = estimate(circuit)()
     >>> print(f"{result.value:.1f} ± {result.stderr:.2f} from {result.num_shots} shots")
-    0.8 ± 0.00 from 30000 shots
+    0.8 ± 0.00 from 300000 shots
     """
     randomized = as_randomized(qnode)
 

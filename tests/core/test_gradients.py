@@ -50,7 +50,7 @@ def test_gates_and_coefficients(protocol, interface, on_tapes, jacobian):
         if not on_tapes:
             return qml.math.stack(qnode(x))
         tapes, finish = pl_orm.randomize(
-            qml.workflow.construct_tape(qnode, level=0)(x), protocol=protocol
+            qml.workflow.construct_tape(qnode, level=0)(x), protocol=protocol, seed=2
         )
         return qml.math.stack(finish(qml.execute(tapes, device, "parameter-shift")))
 
