@@ -52,9 +52,9 @@ def _overlaps(left: Any, right: Any, observable: Observable, system: Sequence[Ha
 def weighted_sum(observable: Observable, moments: Any) -> Any:
     """Combine moments with the observable's differentiable coefficients."""
     coefficients = observable.stacked()
-    if interface_of(coefficients) in ("numpy", "autograd") and interface_of(moments) != "numpy":
-        if interface_of(moments) != "autograd":
-            coefficients = qml.math.convert_like(observable.weights, moments)
-    elif interface_of(moments) != interface_of(coefficients) != "autograd":
+    # NumPy arrays mix freely with autograd's, but torch and JAX want their own type on both sides.
+    if interface_of(coefficients) == "numpy" and interface_of(moments) in ("torch", "jax"):
+        coefficients = qml.math.convert_like(coefficients, moments)
+    elif interface_of(moments) == "numpy" and interface_of(coefficients) in ("torch", "jax"):
         moments = qml.math.convert_like(moments, coefficients)
     return qml.math.sum(coefficients * moments)

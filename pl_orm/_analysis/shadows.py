@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,11 +16,8 @@ from pl_orm._estimators.replicas import ReplicatedForm, ReplicatedShadow
 from pl_orm._estimators.variance import Variance
 from pl_orm._estimators.within import WithinForm
 from pl_orm._observables import Component, Matrix, Observable, Wires, Word
+from pl_orm._observables.observable import as_dense
 from pl_orm._protocols.global_layout import MAX_SHADOW_WIRES
-
-
-def _dense(matrix: Any) -> NDArray[np.complex128]:
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 class GlobalAnalysis(Analysis):
@@ -82,7 +78,7 @@ class ReplicatedAnalysis(GlobalAnalysis):
         return self.shadow.power
 
     def linearise(self, observable: Observable, weights: Values) -> Linearisation:
-        form = ReplicatedForm(self.shadow, _dense(observable.matrix(weights, self.system)))
+        form = ReplicatedForm(self.shadow, as_dense(observable.matrix(weights, self.system)))
         return Linearisation([(self.measured.source, form, 1.0)])
 
 
@@ -140,7 +136,7 @@ class DiagonalAnalysis(GlobalAnalysis):
         if dense:
             others = Observable(tuple(component for _, component in dense))
             matrix = others.matrix(np.array([0.0] + [weight for weight, _ in dense]), self.system)
-            total += self.settings.diagonals(_dense(matrix))
+            total += self.settings.diagonals(as_dense(matrix))
         means = (total * self.diagonals).sum(axis=1)
         form = WithinForm([(1.0, self.kernel(total))], means, self.data, self.settings.fraction)
         return Linearisation([(self.measured.source, form, 1.0)], [self._one_hit(dense)])

@@ -14,6 +14,7 @@ from pl_orm._estimators import variance
 from pl_orm._estimators.frame import Snapshots, Table
 from pl_orm._estimators.kernels import Scores, Values
 from pl_orm._estimators.variance import Variance
+from pl_orm._observables.observable import as_dense
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +80,7 @@ class PooledForm:
     @cached_property
     def _virtual(self) -> Table:
         """The diagonal of O in each setting's basis."""
-        dense = self.matrix if isinstance(self.matrix, np.ndarray) else self.matrix.toarray()
-        return self.shadow.settings.diagonals(dense)
+        return self.shadow.settings.diagonals(as_dense(self.matrix))
 
     def scores(self, weights: Values | None = None) -> Scores:
         """The derivative of the plug-in estimate by each outcome's probability."""

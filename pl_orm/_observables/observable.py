@@ -120,6 +120,11 @@ class Observable:
         return first, second
 
 
+def as_dense(matrix: Any) -> NDArray[np.complex128]:
+    """The result of `Observable.matrix` as an array."""
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
 def _real(value: Any) -> Any:
     if interface_of(value) == "numpy":
         return float(np.real(value))

@@ -15,6 +15,7 @@ from pennylane.operation import Operator
 
 from pl_orm._checks import check_count
 from pl_orm._measurements import nonlinear_expval
+from pl_orm._observables.observable import as_dense
 from pl_orm._paper.states import density_matrix, wires_of
 
 Values = NDArray[np.float64]
@@ -103,7 +104,7 @@ def _block_spectra(rho: Any, op: Operator, system: qml.wires.Wires) -> list[tupl
     """Each eigenvalue of ``op``, with the spectrum of ρ's block in its eigenspace."""
     observable = nonlinear_expval(op, system).observable
     matrix = observable.matrix(observable.weights, system.tolist())
-    values, vectors = np.linalg.eigh(matrix if isinstance(matrix, np.ndarray) else matrix.toarray())
+    values, vectors = np.linalg.eigh(as_dense(matrix))
     deviations = np.abs(np.abs(values) - 1)
     if deviations.max() > 1e-6:
         raise ValueError(

@@ -103,19 +103,19 @@ class Executor:
                 )
             ], shifter.inputs
         tapes = experiment.tapes(tape.operations)
-        transformed = self._transform(tapes) if tapes else []
-        bare = (
-            self.later([tapes[0].copy(operations=tape.operations)])[0][0].operations
-            if tapes
-            else []
-        )
-        prefix, shiftables = shifter.unwrap(bare)[0], []
+        if not tapes:
+            return [], []
+        transformed = self._transform(tapes)
+        (bare, *_), _ = self.later([tapes[0].copy(operations=tape.operations)])
+        prefix, shiftables = shifter.unwrap(bare.operations)[0], []
         for final, circuit in zip(transformed, experiment.circuits, strict=True):
             operations, shifts = shifter.unwrap(final.operations)
-            shared = 0 if circuit.preparation is not None else _shared_length(operations, prefix)
             final = QuantumScript(operations, final.measurements, shots=final.shots)
-            is_prepared = circuit.preparation is None
-            shiftables.append(Shiftable(final, shifts * is_prepared, len(operations) - shared))
+            if circuit.preparation is None:
+                suffix_length = len(operations) - _shared_length(operations, prefix)
+                shiftables.append(Shiftable(final, shifts, suffix_length))
+            else:
+                shiftables.append(Shiftable(final, [], len(operations)))
         return shiftables, shifter.inputs
 
     def _transform(self, tapes: list[QuantumScript]) -> Sequence[QuantumScript]:

@@ -152,11 +152,11 @@ class Experiment:
         self.readout = None
         if options.readout is not None and not options.calibrates_readout and self.budget.wires:
             self.readout = Readout._given(options.readout, self.budget.wires)
-        self.layouts = self.budget.layouts(rng)
+        layouts = self.budget.layouts(rng)
         self.circuits: list[Circuit] = []
         self.members: list[list[NDArray[np.int64]]] = []
         self._index: dict[object, int] = {}
-        self.designs = tuple(self._add(each.draw(rng)) for group in self.layouts for each in group)
+        self.designs = tuple(self._add(each.draw(rng)) for group in layouts for each in group)
         self.num_prepared = len(self.circuits)
         probed = self._add_gate_calibration() if self.budget.gate_circuits else []
         self.unit = self._equalise() if target.limits.equal_shots else None

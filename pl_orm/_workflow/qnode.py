@@ -13,7 +13,6 @@ import pennylane as qml
 from pennylane.tape import QuantumScript
 
 from pl_orm._analysis.purity import PurityError
-from pl_orm._tracing import is_traced
 from pl_orm._workflow.execution import Evaluation, Executor
 from pl_orm._workflow.options import Randomization
 from pl_orm._workflow.splitting import Split, each_element, has_moments
@@ -93,9 +92,9 @@ class RandomizedQNode(qml.QNode):
 
     def _check_method(self, evaluations: list[Evaluation]) -> None:
         method = self.diff_method
-        if method in ("best", "parameter-shift") or method is qml.gradients.param_shift:
+        if method == "best" or _is_parameter_shift(method):
             return
-        if any(is_traced(value) for each in evaluations for value in each.inputs):
+        if any(each.inputs for each in evaluations):
             raise ValueError(
                 f"diff_method={method!r} cannot give an unbiased gradient of a randomized "
                 "measurement. Use diff_method='parameter-shift', or pass parameters that do not "
@@ -128,6 +127,10 @@ def locate(qnode: qml.QNode) -> tuple[int, Randomization]:
     return found[0]
 
 
+def _is_parameter_shift(method: Any) -> bool:
+    return method == "parameter-shift" or method is qml.gradients.param_shift
+
+
 def _bind(tape_transform: Callable[..., Any], options: Randomization) -> Any:
     return qml.transforms.core.BoundTransform(qml.transform(tape_transform), args=(options,))
 
@@ -140,11 +143,7 @@ def _exact(qnode: qml.QNode, executor: Executor) -> qml.QNode:
             f"{device.name} has no exact mode for nonlinear measurements. Give the QNode a budget "
             "with @qml.set_shots(100_000), for example."
         )
-    is_shifted = (
-        qnode.diff_method == "parameter-shift" or qnode.diff_method is qml.gradients.param_shift
-    )
-    if is_shifted and device.supports_derivatives(
-        qml.devices.ExecutionConfig(gradient_method="backprop")
-    ):
+    backprop = qml.devices.ExecutionConfig(gradient_method="backprop")
+    if _is_parameter_shift(qnode.diff_method) and device.supports_derivatives(backprop):
         return qnode.update(diff_method="backprop")
     return qnode
