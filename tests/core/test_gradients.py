@@ -110,18 +110,17 @@ def test_shifts_cost_shots_only_when_asked_for_and_only_once():
 
 @pytest.mark.parametrize("place", ["before", "after", "device"])
 def test_gates_whose_decomposition_holds_noise(place):
-    """The noisy excitation has frequencies that its own shift rule lacks."""
-    model = qml.NoiseModel(
-        {qml.noise.op_eq(qml.CNOT): lambda op, **_: qml.AmplitudeDamping(0.3, op.wires[1])}
-    )
+    """With a tilt after each CNOT, the gate has frequencies that its own shift rule lacks."""
+    model = qml.NoiseModel({qml.noise.op_eq(qml.CNOT): lambda op, **_: qml.RX(2.5, op.wires[1])})
     gates = {"CNOT", "RY", "RZ", "RX", "Hadamard", "PauliX", "S", "SX", "GlobalPhase"}
 
     def noisy(target):
         return qml.add_noise(qml.transforms.decompose(target, gate_set=gates), model)
 
     def circuit(x):
-        qml.X(0)
-        qml.SingleExcitation(x[0], [0, 1])
+        qml.RY(1.0, 0)
+        qml.RX(2.0, 1)
+        qml.ControlledPhaseShift(x[0], [0, 1])
         return nonlinear_expval(qml.Z(0) + qml.X(0) @ qml.X(1))
 
     exact = noisy(qml.QNode(circuit, qml.device("default.mixed")))
