@@ -16,12 +16,13 @@ from problems import Problem, chain, molecule, rms
 
 import pl_orm
 from pl_orm import ORM, Shadow
-from pl_orm._analysis.evaluation import Data
-from pl_orm._counts import Counts
-from pl_orm._observables import Observable
+from pl_orm._core.counts import Counts
+from pl_orm._core.observables import Observable
+from pl_orm._core.quantity import Moment, Request
+from pl_orm._protocols.base import Allotment
 from pl_orm._protocols.choice import lay_out
-from pl_orm._protocols.design import Request
 from pl_orm._protocols.limits import Limits
+from pl_orm._records.dataset import Dataset
 
 
 def seconds(function, repeats=1):
@@ -89,15 +90,19 @@ def aer_seconds(tapes):
 
 def postprocessing():
     """From unsorted packed outcomes to the value, for uniform outcomes, which compress worst."""
-    request = Request(Observable.parse(qml.Z(0) @ qml.Z(1)), tuple(range(24)))
+    moment = Moment(Observable.parse(qml.Z(0) @ qml.Z(1)), tuple(range(24)))
     rng, times = np.random.default_rng(0), {}
     for shots in 10**6, 10**7:
         protocol = ORM(ensemble="clifford", num_unitaries=100)
-        design = lay_out(protocol, [request], shots, Limits(), {}, rng).draw(rng)
+        design = lay_out(
+            protocol, Allotment([moment], moment.system, shots, Limits(), {}), rng
+        ).draw(rng)
         outcomes = rng.integers(2**24, size=(100, shots // 100), dtype=np.uint64)
 
         def analyse(design=design, outcomes=outcomes):
-            return Data((design,), ((Counts.from_samples(outcomes, 24),),), 0).quantity(request)
+            return Dataset((design,), ((Counts.from_samples(outcomes, 24),),), 0).answer(
+                Request((moment,))
+            )
 
         times[shots] = seconds(analyse, 7)
     sort = seconds(lambda: np.sort(outcomes.ravel()), 7)

@@ -1,25 +1,32 @@
 """A differentiable PennyLane measurement of Tr(Oρ²) from single copies of a state."""
 
+from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING
 
-from pl_orm import _variational
-from pl_orm._analysis.purity import PurityError, PurityWarning
-from pl_orm._calibration import Readout
+from pl_orm._core.errors import PurityError, PurityWarning
+from pl_orm._core.observables import StabilizerProjector
+from pl_orm._data.readout import Readout
 from pl_orm._device_check import check_device
-from pl_orm._ensembles import Ensemble
-from pl_orm._measurements import distilled_expval, nonlinear_expval, purity
-from pl_orm._observables import StabilizerProjector
-from pl_orm._paper import Budget, budget, haar_variance, petz_renyi2, renyi2_entropy
-from pl_orm._planning import Plan, plan
-from pl_orm._protocols.options import BRM, ORM, Shadow
-from pl_orm._records import Estimate, Record
-from pl_orm._variational import VQEResult, vqe
+from pl_orm._ensembles.ensemble import Ensemble
+from pl_orm._paper.budgets import Budget, budget
+from pl_orm._paper.entropies import petz_renyi2, renyi2_entropy
+from pl_orm._paper.variances import haar_variance
+from pl_orm._protocols.brm import BRM
+from pl_orm._protocols.orm.protocol import ORM
+from pl_orm._protocols.shadow import Shadow
+from pl_orm._records.estimate import Estimate
+from pl_orm._records.record import Record
+from pl_orm._variational.loop import vqe
+from pl_orm._variational.result import VQEResult
 from pl_orm._workflow.estimating import estimate
+from pl_orm._workflow.measurements import distilled_expval, nonlinear_expval, purity
+from pl_orm._workflow.plan import Plan, plan
 from pl_orm._workflow.transform import randomize
 
 if TYPE_CHECKING:
-    from pl_orm._variational import SPSA, DistilledEnergy
+    from pl_orm._variational.module import DistilledEnergy
+    from pl_orm._variational.spsa import SPSA
 
 __version__ = version("pl-orm")
 
@@ -56,6 +63,6 @@ __all__ = [
 
 def __getattr__(name: str) -> object:
     """Load the classes that build on torch only when they are asked for."""
-    if name in ("SPSA", "DistilledEnergy"):
-        return getattr(_variational, name)
+    if module := {"DistilledEnergy": "module", "SPSA": "spsa"}.get(name):
+        return getattr(import_module(f"pl_orm._variational.{module}"), name)
     raise AttributeError(f"module 'pl_orm' has no attribute {name!r}")

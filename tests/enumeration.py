@@ -8,23 +8,24 @@ from math import comb, factorial, prod
 import numpy as np
 import pennylane as qml
 
-from pl_orm._analysis.evaluation import Data
-from pl_orm._counts import Counts
-from pl_orm._gates import OperatorBuilder
-from pl_orm._observables import Observable
+from pl_orm._core.counts import Counts
+from pl_orm._core.gates import OperatorBuilder
+from pl_orm._core.observables import Observable
+from pl_orm._core.quantity import Moment, Request
+from pl_orm._protocols.base import Allotment
 from pl_orm._protocols.choice import lay_out
-from pl_orm._protocols.design import Request
 from pl_orm._protocols.limits import Limits
+from pl_orm._records.dataset import Dataset
 
 
-def request_for(op, num_wires, **options):
+def moment_for(op, num_wires, **options):
     observable = Observable() if op is None else Observable.parse(op)
-    return Request(observable, tuple(range(num_wires)), **options)
+    return Moment(observable, tuple(range(num_wires)), **options)
 
 
-def design_for(protocol, request, shots=10**7, seed=0):
+def design_for(protocol, wanted, shots=10**7, seed=0):
     rng = np.random.default_rng(seed)
-    return lay_out(protocol, [request], shots, Limits(), {}, rng).draw(rng)
+    return lay_out(protocol, Allotment([wanted], wanted.system, shots, Limits(), {}), rng).draw(rng)
 
 
 def distributions(batch, rho, confusion=None, fidelity=None):
@@ -81,7 +82,7 @@ def exact_mean(function, rows, shots, *, pairs):
     return doubles - (count - 2) * singles + comb(count - 1, 2) * varied()
 
 
-def value_and_gradient(design, request, rho, change, shots, *, pairs=False, **noise):
+def value_and_gradient(design, wanted, rho, change, shots, *, pairs=False, **noise):
     """The exact means of the estimate and of its derivative as ρ moves by ``change``."""
     readout, gate_noise = noise.get("readout"), noise.get("gate_noise")
 
@@ -106,11 +107,10 @@ def value_and_gradient(design, request, rho, change, shots, *, pairs=False, **no
             Counts.from_histograms(chosen[end - len(each) : end], num_wires)
             for each, end in zip(rows, ends, strict=True)
         )
-        quantity = Data((design,), (counts,), 0, readout, gate_noise).quantity(request)
+        answer = Dataset((design,), (counts,), 0, readout, gate_noise).answer(Request((wanted,)))
         gradient = sum(
-            scores(queries[source.batch]) @ slopes[source.batch].ravel()
-            for source, scores in quantity.scores()
+            scores(queries[batch]) @ slopes[batch].ravel() for (_, batch), scores in answer.scores()
         )
-        return np.array([quantity.value, gradient])
+        return np.array([answer.value, gradient])
 
     return exact_mean(function, np.vstack(rows), shots, pairs=pairs)

@@ -5,12 +5,11 @@ import sys
 from collections.abc import Sequence
 
 import pl_orm
+from pl_orm._cli import check, vqe
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a subcommand. Bad input ends with its message and status 2, never with a traceback."""
-    from pl_orm._cli import check, vqe
-
     parser = argparse.ArgumentParser(prog="pl-orm", description=pl_orm.__doc__)
     parser.add_argument("--version", action="version", version=f"pl-orm {pl_orm.__version__}")
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")

@@ -14,7 +14,8 @@ import numpy as np
 
 import pl_orm
 from pl_orm._cli import vqe_ansatz, vqe_device, vqe_problem, vqe_report
-from pl_orm._variational import VQEResult, vqe
+from pl_orm._variational.loop import vqe
+from pl_orm._variational.result import VQEResult
 
 _PLOT_FORMATS = ".png", ".pdf", ".svg"
 _PROTOCOLS: dict[str, Callable[[], Any]] = {

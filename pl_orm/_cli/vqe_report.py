@@ -7,7 +7,7 @@ from typing import Any
 
 from pl_orm._cli.vqe_ansatz import Ansatz
 from pl_orm._cli.vqe_problem import System
-from pl_orm._variational import VQEResult
+from pl_orm._variational.result import VQEResult
 
 _STEP_FIELDS = "energy", "stderr", "unmitigated", "unmitigated_stderr", "shots", "total_shots"
 

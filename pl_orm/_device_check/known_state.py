@@ -7,9 +7,9 @@ import numpy as np
 import pennylane as qml
 
 from pl_orm._device_check.report import Finding
-from pl_orm._measurements import nonlinear_expval
-from pl_orm._protocols.options import Shadow
+from pl_orm._protocols.shadow import Shadow
 from pl_orm._workflow.estimating import estimate
+from pl_orm._workflow.measurements import nonlinear_expval
 from pl_orm._workflow.transform import randomize
 
 # Five bases and two readout calibrations, then each basis with two shifts.

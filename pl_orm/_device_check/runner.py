@@ -6,7 +6,7 @@ from typing import Any
 
 import pennylane as qml
 
-from pl_orm._checks import check_count
+from pl_orm._core.checks import check_count
 from pl_orm._device_check import known_state
 from pl_orm._device_check.report import DeviceReport, Finding
 from pl_orm._device_check.sampling import Sampler

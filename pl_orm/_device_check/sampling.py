@@ -4,15 +4,13 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pennylane as qml
-from numpy.typing import NDArray
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 from scipy.special import chdtr, chdtrc
 
+from pl_orm._core.counts import Table
 from pl_orm._device_check.report import Finding
 from pl_orm._hardware import Backend
-
-Table = NDArray[np.float64]
 
 _CIRCUIT_SHOTS = 200
 _FALSE_ALARM = 1e-6

@@ -3,12 +3,14 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pl_orm._gates import Gate
-from pl_orm._walsh import from_pauli_spectrum, pauli_spectrum, walsh
+from pl_orm._core.fields import Json, Node, Reader, Writer
+from pl_orm._core.gates import Gate
+from pl_orm._core.walsh import from_pauli_spectrum, pauli_spectrum, walsh
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -16,11 +18,14 @@ class Settings(ABC):
     """Unitaries U₁ … U_N, each applied before a measurement in the computational basis.
 
     Attributes:
+        kind: The name of the stored form.
         block_sizes: Runs of neighbouring wires, each with an independent unitary design.
         design_order: The order of that design.
         population: The size of the finite design that these were drawn from without replacement,
             or ``None`` if they are independent draws.
     """
+
+    kind: ClassVar[str]
 
     block_sizes: tuple[int, ...]
     design_order: int
@@ -58,8 +63,17 @@ class Settings(ABC):
     def probabilities(self, vector: NDArray[np.complex128]) -> NDArray[np.float64]:
         """The table ``[k, s] -> |⟨s|Uₖ|v⟩|²``, at the cost of one state vector a setting."""
 
-    def restrict(self, positions: Sequence[int]) -> "Settings":
-        """The settings of some of the wires of a local ensemble."""
+    @abstractmethod
+    def write(self, writer: Writer) -> Json:
+        """Store the unitaries, and return the further fields that `read` needs."""
+
+    @classmethod
+    @abstractmethod
+    def read(cls, node: Node, reader: Reader, count: int, **design: Any) -> Self:
+        """Read ``count`` settings, whose fields of this class are ``design``."""
+
+    def restrict(self, positions: Sequence[int]) -> Self:
+        """The settings of some of the wires of a local ensemble. A position may repeat."""
         raise NotImplementedError
 
 

@@ -3,14 +3,36 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pl_orm._core.fields import Json, Node, Reader, Writer, require
+from pl_orm._core.gates import Gate
 from pl_orm._ensembles.settings import Settings, SpectralSettings
-from pl_orm._gates import Gate
 
+MAX_GATE_WIRES = 12
+_TOLERANCE = 2e-5
 _ENTRIES_AT_ONCE = 1 << 20
+
+
+def unitarity_defect(matrices: NDArray[np.complex128]) -> NDArray[np.float64]:
+    """The largest entry of |U U† − I|, for each matrix of a stack."""
+    if matrices.shape[-1] == 2:  # Ten times as fast as a stack of tiny products.
+        a, b, c, d = (matrices[..., row, column] for row in range(2) for column in range(2))
+        norms = abs(a) ** 2 + abs(b) ** 2 - 1, abs(c) ** 2 + abs(d) ** 2 - 1
+        return np.max([*np.abs(norms), abs(a * c.conj() + b * d.conj())], axis=0)
+    products = matrices @ matrices.conj().swapaxes(-1, -2)
+    return np.abs(products - np.eye(matrices.shape[-1])).max(axis=(-1, -2))
+
+
+def read_unitaries(reader: Reader, *stack: int, num_wires: int) -> NDArray[np.complex128]:
+    require(num_wires <= MAX_GATE_WIRES, f"a matrix acts on more than {MAX_GATE_WIRES} wires")
+    matrices = reader.amplitudes(*stack, 1 << num_wires, 1 << num_wires)
+    require((unitarity_defect(matrices) < _TOLERANCE).all(), "a matrix is not unitary")
+    return matrices
 
 
 def _rotate(
@@ -27,6 +49,8 @@ def _rotate(
 @dataclass(frozen=True, eq=False, kw_only=True)
 class UnitarySettings(Settings):
     """Gate g acts on neighbouring wires from ``starts[g]`` on, with ``matrices[g][setting]``."""
+
+    kind = "gates"
 
     starts: tuple[int, ...]
     matrices: tuple[NDArray[np.complex128], ...]
@@ -67,10 +91,34 @@ class UnitarySettings(Settings):
         layers = list(zip(self.starts, self.matrices, strict=True))
         return np.abs(_rotate(layers, vector[:, None])[:, :, 0]) ** 2
 
+    def write(self, writer: Writer) -> Json:
+        for matrices in self.matrices:
+            writer.amplitudes(matrices)
+        pairs = zip(self.starts, self.matrices, strict=True)
+        return {"gates": [{"first": at, "size": m.shape[1].bit_length() - 1} for at, m in pairs]}
+
+    @classmethod
+    def read(cls, node: Node, reader: Reader, count: int, **design: Any) -> Self:
+        num_wires = sum(blocks := design["block_sizes"])
+        gates = [
+            (gate.whole("first", 0, num_wires - 1), gate.whole("size", 1, num_wires))
+            for gate in node.nodes("gates")
+        ]
+        joined = {wire for first, size in gates for wire in range(first + 1, first + size)}
+        covered = {wire for first, size in gates for wire in range(first, first + size)}
+        require(
+            covered == set(range(num_wires)) and joined and joined.isdisjoint(accumulate(blocks)),
+            "the gates of some settings do not fit their blocks",
+        )
+        matrices = tuple(read_unitaries(reader, count, num_wires=size) for _, size in gates)
+        return cls(starts=tuple(first for first, _ in gates), matrices=matrices, **design)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LocalSettings(SpectralSettings):
     """One rotation on each wire; ``unitaries`` has shape ``(settings, wires, 2, 2)``."""
+
+    kind = "rotations"
 
     unitaries: NDArray[np.complex128]
 
@@ -133,6 +181,16 @@ class LocalSettings(SpectralSettings):
         layers = list(enumerate(self.unitaries.transpose(1, 0, 2, 3)))
         return np.abs(_rotate(layers, vector[:, None])[:, :, 0]) ** 2
 
-    def restrict(self, positions: Sequence[int]) -> "LocalSettings":
+    def restrict(self, positions: Sequence[int]) -> Self:
         unitaries = self.unitaries[:, positions]
         return replace(self, block_sizes=(1,) * len(positions), unitaries=unitaries)
+
+    def write(self, writer: Writer) -> Json:
+        writer.amplitudes(self.unitaries)
+        return {}
+
+    @classmethod
+    def read(cls, node: Node, reader: Reader, count: int, **design: Any) -> Self:
+        blocks = design["block_sizes"]
+        require(set(blocks) == {1}, "rotations of single wires cannot form larger blocks")
+        return cls(unitaries=read_unitaries(reader, count, len(blocks), num_wires=1), **design)

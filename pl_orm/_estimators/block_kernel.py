@@ -9,12 +9,13 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from pl_orm._counts import Counts
-from pl_orm._estimators.frame import Correction, Table, apply_frame, apply_product
-from pl_orm._estimators.kernels import Kernel, Scores, Values
+from pl_orm._core.counts import Counts, Table, Values
+from pl_orm._data.correction import Correction, apply_product
+from pl_orm._estimators.frame import apply_frame
+from pl_orm._estimators.kernels import Kernel, Scores
 
 Outcomes = NDArray[np.uint64]
-MAX_DENSE_WIRES = 24
+MAX_TABLE_WIRES = 24
 _TABLE_ENTRIES = 1 << 22  # a larger table is rebuilt in slabs, never kept
 _PAIRS_AT_ONCE = 1 << 17
 _LOOKUP_BITS = 8
@@ -22,7 +23,7 @@ _LOOKUP_BITS = 8
 
 @dataclass(frozen=True, eq=False)
 class BlockKernel(Kernel):
-    """The paper's X₂ᵇ on the leading ``head_size`` bits, times F on each block of the others.
+    """X₂ᵇ (Eq. 11) on the leading ``head_size`` bits, times F on each block of the others.
 
     The head's first ``num_positive`` values form the +1 eigenspace and the rest the −1 eigenspace.
     A Pauli word has a head of one bit, and the purity has none.
@@ -123,7 +124,7 @@ class BlockKernel(Kernel):
         sizes = np.diff(data.starts).astype(float)
         passes = 1 + data.num_wires / 5 * (2 * is_mixed + (len(self.block_sizes) > 1))
         costs = {self._pairwise: 2 * (1 + data.num_wires / 8) * sizes @ sizes + 2e4 * len(data)}
-        if data.num_wires <= MAX_DENSE_WIRES:
+        if data.num_wires <= MAX_TABLE_WIRES:
             costs[self._dense] = 4 * passes * len(data) * 2.0**data.num_wires
         if not is_mixed:
             num_sorts = 2.0 ** (len(self.block_sizes) + (self.head_size > 1))
@@ -230,7 +231,7 @@ class BlockKernel(Kernel):
         yield _table_factor(self._head_matrix, self._tail_size)
         inverse, start, num_wires = self.correction.inverse, self.head_size, self._tail_size
         num_wires += self.head_size
-        if inverse is None and max(self.block_sizes, default=0) == 1:
+        if inverse is None and max(self.block_sizes, default=0) == 1:  # Eq. 21
             by_distance = 2.0**self._tail_size * (-0.5) ** np.arange(65)
             mask = (1 << self._tail_size) - 1
             yield lambda s, t: by_distance[np.bitwise_count((s & mask)[:, None] ^ (t & mask))]

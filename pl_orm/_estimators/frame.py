@@ -1,37 +1,18 @@
 """Linear maps on tables of outcome distributions, applied one group of wires at a time.
 
 For a 2-design on a block of dimension d, the matrix F = (d + 1) I − J, with J all ones, is both
-the kernel X₂ of a pair of outcomes and the map from an outcome to its shadow's diagonal.
+the kernel X₂ of a pair of outcomes (Eq. 1 of the paper) and the map from an outcome to its
+shadow's diagonal.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
-from numpy.typing import NDArray
 
-Table = NDArray[np.float64]
-_MERGED_BITS = 5
-
-
-def apply_product(table: Table, matrices: Sequence[Table] | Table, start: int = 0) -> Table:
-    """Multiply each row by the tensor product of ``matrices``, placed from bit ``start`` on."""
-    merged: list[Table] = []
-    for matrix in matrices:
-        if merged and len(merged[-1]) * len(matrix) <= 1 << _MERGED_BITS:
-            size = len(merged[-1]) * len(matrix)
-            merged[-1] = (merged[-1][:, None, :, None] * matrix[:, None]).reshape(size, size)
-        else:
-            merged.append(matrix)
-    shape, behind = table.shape, table.shape[1] >> start
-    for matrix in merged:
-        behind //= len(matrix)
-        if behind == 1:
-            table = table.reshape(-1, len(matrix)) @ matrix.T
-        else:
-            table = matrix @ table.reshape(-1, len(matrix), behind)
-    return table.reshape(shape)
+from pl_orm._core.counts import Table
+from pl_orm._data.correction import MERGED_BITS, Correction, apply_product
 
 
 @cache
@@ -45,47 +26,13 @@ def _block_view(table: Table, start: int, size: int) -> Table:
 
 def apply_frame(table: Table, block_sizes: Sequence[int], start: int = 0) -> Table:
     """Multiply each row by F on each block."""
-    if max(block_sizes, default=0) <= _MERGED_BITS:
+    if max(block_sizes, default=0) <= MERGED_BITS:
         return apply_product(table, [_frame_matrix(size) for size in block_sizes], start)
     for size in block_sizes:
         view = _block_view(table, start, size)
         table = (((1 << size) + 1) * view - view.sum(axis=1, keepdims=True)).reshape(table.shape)
         start += size
     return table
-
-
-@dataclass(frozen=True, eq=False)
-class Correction:
-    """Known noise between the ideal measurement and the recorded bits, to be undone.
-
-    Attributes:
-        inverse: The inverse confusion matrix of each measured wire, shape ``(wires, 2, 2)``.
-        fidelity: For each setting, the share of shots that its gates did not make uniform.
-    """
-
-    inverse: Table | None = None
-    fidelity: Table | None = None
-
-    def restrict(self, positions: Sequence[int]) -> "Correction":
-        return (
-            self if self.inverse is None else replace(self, inverse=self.inverse[list(positions)])
-        )
-
-    def unmix(self, table: Table, *, power: int = 1) -> Table:
-        """Undo the readout errors in each row; ``power=2`` squares the map's entries first."""
-        return table if self.inverse is None else apply_product(table, self.inverse**power)
-
-    def unmix_transposed(self, table: Table, *, power: int = 1) -> Table:
-        if self.inverse is None:
-            return table
-        return apply_product(table, self.inverse.transpose(0, 2, 1) ** power)
-
-    def sharpen(self, table: Table) -> Table:
-        """Undo the gates' depolarization in each row. The map is symmetric and commutes with F."""
-        if self.fidelity is None:
-            return table
-        fidelity = self.fidelity[:, None]
-        return (table - (1 - fidelity) * table.mean(axis=1, keepdims=True)) / fidelity
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,12 +6,10 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
-from pl_orm._counts import Counts
-from pl_orm._estimators.frame import Correction, Table
+from pl_orm._core.counts import Counts, Table, Values
+from pl_orm._data.correction import Correction
 
-Values = NDArray[np.float64]
 Scores = Callable[[Counts], Values]
 """A function of a setting and an outcome, evaluated at the entries of any counts."""
 
@@ -32,14 +30,21 @@ class Kernel(ABC):
         """Means over uniform ideal outcomes: of K(s, ·) by entry, and of K(·, ·) by setting."""
 
     def pair_means(self, data: Counts) -> Values:
-        """For each setting, the mean of K over pairs of distinct shots."""
+        """For each setting, the mean of K over pairs of distinct shots (Eq. 2 of the paper).
+
+        Of the m² pairs of m shots that the plug-in value averages, m pair a shot with itself.
+        """
         plug_in = data.mean(self.product(data, data.frequencies)(data))
         return (data.totals * plug_in - data.mean(self.diagonal(data))) / (data.totals - 1)
 
 
 @dataclass(frozen=True, eq=False)
 class Sharpened(Kernel):
-    """A kernel for outcomes of which a known share was made uniform by gate noise."""
+    """A kernel for outcomes of which a known share was made uniform by gate noise.
+
+    With the fidelity f, the ideal distribution is (p − (1 − f) u)/f for the uniform u. Putting that
+    on both sides of K gives the terms ``once`` and ``twice``.
+    """
 
     kernel: Kernel
     fidelity: Values
@@ -107,10 +112,10 @@ class LinearKernel(Kernel):
 
 @dataclass(frozen=True, eq=False)
 class BraidKernel(Kernel):
-    """BRM's kernel ``Σ_σ X₃(s, t, σ) o(σ)``, where ``virtual[k]`` is o = diag(Uₖ O Uₖ†).
+    """BRM's kernel Σ_σ X₃(s, t, σ) o(σ) of Eq. 55, where ``virtual[k]`` is o = diag(Uₖ O Uₖ†).
 
-    Since X₃ = a δ₁₂δ₂₃ + b (δ₁₂ + δ₁₃ + δ₂₃) + 1, with a = (d + 1)(d + 2)/2 and b = −(d + 1)/2,
-    the sum is δₛₜ (a o(s) + b Tr O) + b (o(s) + o(t)) + Tr O.
+    Eq. 53 is X₃ = a δ₁₂δ₂₃ + b (δ₁₂ + δ₁₃ + δ₂₃) + 1, with a = (d + 1)(d + 2)/2 and
+    b = −(d + 1)/2. So the sum is δₛₜ (a o(s) + b Tr O) + b (o(s) + o(t)) + Tr O.
     """
 
     virtual: Table

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pl_orm._counts import Counts
-from pl_orm._ensembles import Settings
+from pl_orm._core.counts import Counts, Table, Values
+from pl_orm._core.observables.observable import as_dense
+from pl_orm._ensembles.settings import Settings
 from pl_orm._estimators import variance
-from pl_orm._estimators.frame import Snapshots, Table
-from pl_orm._estimators.kernels import Scores, Values
+from pl_orm._estimators.form import Form
+from pl_orm._estimators.frame import Snapshots
+from pl_orm._estimators.kernels import Scores
 from pl_orm._estimators.variance import Variance
-from pl_orm._observables.observable import as_dense
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,12 +71,12 @@ def _hermitian_square(matrix: NDArray[np.complex128]) -> NDArray[np.complex128]:
     return real @ real.T + imaginary @ imaginary.T + 1j * (mixed - mixed.T)
 
 
-@dataclass(frozen=True, eq=False)
-class PooledForm:
+class PooledForm(Form):
     """Tr(O ρ²) as a function of the frequencies; ``matrix`` is O, dense or sparse."""
 
-    shadow: PooledShadow
-    matrix: Any
+    def __init__(self, shadow: PooledShadow, matrix: Any) -> None:
+        self.shadow, self.matrix = shadow, matrix
+        self.data, self.fraction = shadow.data, shadow.settings.fraction
 
     @cached_property
     def _virtual(self) -> Table:
@@ -83,7 +84,7 @@ class PooledForm:
         return self.shadow.settings.diagonals(as_dense(self.matrix))
 
     def scores(self, weights: Values | None = None) -> Scores:
-        """The derivative of the plug-in estimate by each outcome's probability."""
+        """By σₖ, the derivative is α {O, Σₗ σₗ} + (β − α) {O, σₖ}."""
         shadow = self.shadow
         diagonals, pooled = (
             shadow.observed if weights is None else shadow.diagonals_and_sum(weights)
@@ -97,38 +98,18 @@ class PooledForm:
         table = shadow.snapshots.transposed(table)
         return lambda query: query.read(table)
 
-    def variance(self, rng: np.random.Generator, *, effort: float) -> Variance:
-        """Mix the noise between settings and within them by the share of the design drawn."""
-        data, drawn, beta = (
-            self.shadow.data,
-            self.shadow.settings.fraction,
-            self.shadow.pair_weights[1],
-        )
-        fraction = drawn if drawn > 0.02 and data.totals.min() >= variance.MIN_SHOTS else 0.0
-        if fraction < 1 and len(data) < 4:
-            return variance.UNKNOWN
-        deals, own, floor = (
-            variance.num_deals(data, effort=effort),
-            np.zeros(len(data)),
-            Variance(0.0),
-        )
-        if beta and (fraction < 1 or variance.collisions_are_rare(data)):
-            own, single = (
-                beta * (self._virtual * t).sum(axis=1) for t in self.shadow.own_squares()
-            )
-            floor = variance.of_unseen_pairs(np.mean(single**2), data)
+    @cached_property
+    def _own(self) -> Table:
+        """What each setting's own pairs add to the estimate, and what one shot's square would."""
+        beta = self.shadow.pair_weights[1]
+        squares = self.shadow.own_squares() if beta else np.zeros((2, 1, 1))
+        return beta * np.array([(self._virtual * each).sum(axis=1) for each in squares])
 
-        def scores_of(weights: Values) -> Values:
-            return self.scores(weights)(data)
+    def influence(self, weights: Values) -> Values:
+        return super().influence(weights) + self._own[0]
 
-        shots = settings = 0.0, 0.0
-        if fraction:
-            shots = variance.across_shots(scores_of, data, rng, deals=deals)
-        if fraction < 1:
-            settings = variance.across_settings(scores_of, data, rng, deals=deals, own=own)
-        # Parts of one finite design are anticorrelated, which takes this much off their covariance.
-        lost = 2 * fraction * max(0, math.sqrt(settings[1]) - math.sqrt(shots[1])) ** 2
-        first = fraction * shots[0] + (1 - fraction) * (settings[0] + lost)
-        second = (fraction * math.sqrt(shots[1]) + (1 - fraction) * math.sqrt(settings[1])) ** 2
-        freedom = math.inf if fraction == 1 else len(data) - 1
-        return variance.total([Variance(variance.combined(first, second), freedom), floor])
+    def unseen(self) -> Variance:
+        is_exhaustive = self.fraction == 1 and self.data.totals.min() >= variance.MIN_SHOTS
+        if is_exhaustive and not variance.collisions_are_rare(self.data):
+            return Variance(0.0)
+        return variance.of_unseen_pairs(np.mean(self._own[1] ** 2), self.data)

@@ -15,9 +15,11 @@ import numpy as np
 import pennylane as qml
 from numpy.typing import NDArray
 
-from pl_orm._counts import Counts
-from pl_orm._ensembles import Settings
+from pl_orm._core.checks import check_choice
+from pl_orm._core.counts import Counts, Table, Values
+from pl_orm._ensembles.settings import Settings
 from pl_orm._estimators import variance
+from pl_orm._estimators.form import Form
 from pl_orm._estimators.frame import Snapshots
 from pl_orm._estimators.kernels import Scores
 from pl_orm._estimators.variance import Variance
@@ -27,18 +29,20 @@ Matrices = NDArray[np.complex128]
 
 def distinct_power(replicas: Matrices, order: int) -> Matrices:
     """The mean of the products of ``order`` distinct replicas."""
+    check_choice("order", order, (2, 3))
     pooled, squares = replicas.sum(axis=0), replicas @ replicas
     pairs = pooled @ pooled - squares.sum(axis=0)
     if order == 2:
         return pairs / math.perm(len(replicas), 2)
-    repeated = pooled @ squares.sum(axis=0) + (replicas @ (pooled @ replicas - 2 * squares)).sum(
-        axis=0
-    )
+    # Take off the triples whose last replica repeats the second, or the first.
+    sandwiches = replicas @ (pooled @ replicas - 2 * squares)
+    repeated = pooled @ squares.sum(axis=0) + sandwiches.sum(axis=0)
     return (pairs @ pooled - repeated) / math.perm(len(replicas), 3)
 
 
 def distinct_slope(replicas: Matrices, matrix: Matrices, order: int) -> Matrices:
     """The unbiased estimate of the G for which d Tr(O ρᵏ) = Tr(G dρ)."""
+    check_choice("order", order, (2, 3))
     pooled = replicas.sum(axis=0)
     if order == 2:
         return (matrix @ pooled + pooled @ matrix) / len(replicas)
@@ -83,14 +87,14 @@ class ReplicatedShadow:
             parts = data.deal(self.count, np.random.default_rng(self.seed))
         else:
             parts = np.broadcast_to(data.counts, (self.count, len(data.counts)))
-        replicas = []
-        for counts, shares in zip(parts, self.shares, strict=True):
-            table = self.snapshots(data.table(data.normalise(counts))) * shares[:, None]
-            replica = self.settings.synthesize(table)
-            if len(self.positions) < data.num_wires:
-                replica = qml.math.reduce_dm(replica, self.positions)
-            replicas.append(replica)
-        return np.array(replicas)
+        pairs = zip(parts, self.shares, strict=True)
+        return np.array([self.state(data.normalise(c) * share[data.setting]) for c, share in pairs])
+
+    def state(self, weights: Values) -> Matrices:
+        """The sum of the entries' shadows with these weights, on the wires at ``positions``."""
+        matrix = self.settings.synthesize(self.snapshots(self.data.table(weights)))
+        is_whole = len(self.positions) == self.data.num_wires
+        return matrix if is_whole else qml.math.reduce_dm(matrix, self.positions)
 
     @cached_property
     def power(self) -> Matrices:
@@ -98,21 +102,24 @@ class ReplicatedShadow:
         return distinct_power(self.replicas, self.order)
 
 
-@dataclass(frozen=True, eq=False)
-class ReplicatedForm:
+class ReplicatedForm(Form):
     """Tr(O ρᵏ) as a function of the frequencies; ``matrix`` is O."""
 
-    shadow: ReplicatedShadow
-    matrix: Matrices
+    def __init__(self, shadow: ReplicatedShadow, matrix: Matrices) -> None:
+        self.shadow, self.matrix = shadow, matrix
+        self.data, self.fraction = shadow.data, shadow.settings.fraction
 
-    def scores(self) -> Scores:
+    def scores(self, weights: Values | None = None) -> Scores:
         """The derivative by each outcome's probability.
 
         A shifted circuit repeats its setting, so a randomly drawn setting's score leaves out the
         replica that holds it.
         """
         shadow = self.shadow
-        if shadow.settings.population:
+        if weights is not None:
+            plug_in = shadow.state(weights / len(self.data))
+            table = self._diagonals(np.array([plug_in] * shadow.order)) / len(self.data)
+        elif shadow.settings.population:
             table = self._diagonals(shadow.replicas) / len(shadow.data)
         else:
             table = np.zeros((len(shadow.data), 1 << shadow.data.num_wires))
@@ -123,7 +130,7 @@ class ReplicatedForm:
         table = shadow.snapshots.transposed(table)
         return lambda query: query.read(table)
 
-    def _diagonals(self, replicas: Matrices) -> NDArray[np.float64]:
+    def _diagonals(self, replicas: Matrices) -> Table:
         slope = distinct_slope(replicas, self.matrix, self.shadow.order)
         everything = range(self.shadow.data.num_wires)
         slope = qml.math.expand_matrix(slope, self.shadow.positions, wire_order=everything)

@@ -12,14 +12,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pl_orm._counts import Counts
-from pl_orm._estimators.kernels import Values
+from pl_orm._core.counts import Counts, Values
 
 ScoresOf = Callable[[Values], Values]
 """The gradient of the quadratic form at other frequencies, evaluated at the data's entries."""
 
 MIN_SHOTS = 4
 """Fewer shots in a setting say nothing about the noise within it."""
+
+NEGLIGIBLE_FRACTION = 0.02
+"""Less of a finite design counts as independent draws, which overstates a variance by as much."""
 
 
 class Variance(NamedTuple):
@@ -50,6 +52,18 @@ def of_mean(values: Values) -> Variance:
     if len(values) < 2:
         return UNKNOWN
     return Variance(float(np.var(values, ddof=1)) / len(values), len(values) - 1)
+
+
+def of_sample(left_out: Values, shares: Values) -> Variance:
+    """Hájek's estimate for the sum of a sample of fixed size; exact for draws with replacement.
+
+    ``left_out`` is the chance that each member had of not being drawn.
+    """
+    count = len(shares)
+    if count == 1:
+        return Variance(math.inf if shares[0] else 0.0)
+    deviations = shares - np.average(shares, weights=left_out)
+    return Variance(float(left_out @ deviations**2) * count / (count - 1), count - 1)
 
 
 def collisions_are_rare(data: Counts) -> bool:
@@ -99,11 +113,11 @@ def across_shots(
 
 
 def across_settings(
-    scores_of: ScoresOf, data: Counts, rng: np.random.Generator, *, deals: int, own: Values
+    influence: Callable[[Values], Values], data: Counts, rng: np.random.Generator, *, deals: int
 ) -> tuple[float, float]:
     """V₁ and V₂ of a form on pairs of distinct settings, were those drawn independently.
 
-    ``own`` is what each setting adds to the estimate by itself.
+    ``influence`` gives what each setting adds to the estimate, with the others at given weights.
     """
     count, quarter = len(data), len(data) // 4
     first = second = 0.0
@@ -112,8 +126,7 @@ def across_settings(
         means = []
         for part in range(2):
             scale = np.where(rank // quarter == part, count / quarter, 0.0)
-            scores = scores_of(data.frequencies * scale[data.setting])
-            means.append((data.mean(scores) + own)[rank >= 2 * quarter])
+            means.append(influence(data.frequencies * scale[data.setting])[rank >= 2 * quarter])
         first += count * np.cov(np.array(means))[0, 1]
         second += quarter * np.var(means[0] - means[1], ddof=1) / 4
     return first / deals, float(second) / deals

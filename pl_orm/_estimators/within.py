@@ -1,25 +1,25 @@
 """Averages over settings of pair means within each setting: the estimators of ORM and BRM."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from pl_orm._counts import Counts
+from pl_orm._core.counts import Counts, Values
 from pl_orm._estimators import variance
-from pl_orm._estimators.kernels import Kernel, LinearKernel, Scores, Values
+from pl_orm._estimators.form import Form
+from pl_orm._estimators.kernels import Kernel, LinearKernel, Scores
 from pl_orm._estimators.variance import Variance
 
-_NEGLIGIBLE_FRACTION = 0.02
-_FEW_DEGREES = 20
+_FEW_DEGREES = 20  # with fewer, an estimated variance is itself uncertain by a third
 
 
 @dataclass(frozen=True, eq=False)
-class WithinForm:
-    """A weighted sum of kernels on the data of one batch of settings.
+class WithinForm(Form):
+    """A weighted sum of kernels, averaged over the settings of one batch (Eq. 12 of the paper).
 
     Attributes:
         means: The pair mean of that sum in each setting.
-        fraction: The share of a finite design that the settings make up; 0 if they are independent.
     """
 
     kernels: list[tuple[float, Kernel]]
@@ -38,36 +38,37 @@ class WithinForm:
         factor = 2 / len(self.data)
         return lambda query: factor * np.sum([s * part(query) for s, part in parts], axis=0)
 
+    def influence(self, weights: Values) -> Values:
+        return self.means / len(self.data)
+
+    @cached_property
+    def _collision_weights(self) -> Values:
+        """K(s, s) at each entry, for the kernels that count collisions."""
+        pairs = [(s, kernel) for s, kernel in self.kernels if not isinstance(kernel, LinearKernel)]
+        return sum((s * k.diagonal(self.data) for s, k in pairs), np.zeros(len(self.data.counts)))
+
+    def unseen(self) -> Variance:
+        if not variance.collisions_are_rare(data := self.data):
+            return Variance(0.0)
+        return variance.of_unseen_pairs(np.mean(self._collision_weights**2) / len(data) ** 2, data)
+
     def variance(self, rng: np.random.Generator, *, effort: float) -> Variance:
         """The spread between settings counts only for the share of the design that was left out."""
         data, observed = self.data, self._observed_variance(rng, effort)
-        are_rare = variance.collisions_are_rare(data)
-        if not are_rare and observed.freedom >= _FEW_DEGREES:
-            return observed
-        pairs = [(s, kernel) for s, kernel in self.kernels if not isinstance(kernel, LinearKernel)]
-        weights = sum(
-            (s * kernel.diagonal(data) for s, kernel in pairs), np.zeros(len(data.counts))
-        )
         if observed.freedom < _FEW_DEGREES and self.fraction < 1:
-            # A few settings may agree by luck, but no state collides less than a uniform one.
-            least = (
-                2
-                * data.mean(np.abs(weights)) ** 2
-                / np.maximum(1, data.totals * (data.totals - 1.0))
-            )
-            floor = float(least.mean() / len(data) / 2.0**data.num_wires)
+            # A few settings may agree by luck, but each pair collides with a chance of 1/d or more.
+            pairs = np.maximum(1, data.totals * (data.totals - 1.0)) / 2
+            least = np.mean(data.mean(np.abs(self._collision_weights)) ** 2 / pairs)
+            floor = float(least / len(data) / 2.0**data.num_wires)
             observed = observed._replace(value=max(observed.value, floor))
-        unseen = variance.of_unseen_pairs(np.mean(weights**2) / len(data) ** 2, data)
-        return variance.total([observed, unseen.scaled(are_rare)])
+        return variance.total([observed, self.unseen()])
 
     def _observed_variance(self, rng: np.random.Generator, effort: float) -> Variance:
         data, between = self.data, variance.of_mean(self.means)
-        if self.fraction < _NEGLIGIBLE_FRACTION or data.totals.min() < variance.MIN_SHOTS:
+        if self.fraction < variance.NEGLIGIBLE_FRACTION or data.totals.min() < variance.MIN_SHOTS:
             return between
         deals = variance.num_deals(data, effort=effort)
-        first, second = variance.across_shots(
-            lambda w: self.scores(w)(data), data, rng, deals=deals
-        )
+        first, second = variance.across_shots(self.entry_scores, data, rng, deals=deals)
         within = variance.combined(first, second * float(np.mean(data.totals / (data.totals - 1))))
         return variance.total([between.scaled(1 - self.fraction), Variance(self.fraction * within)])
 

@@ -3,17 +3,5 @@
 from pl_orm._hardware.backend import Backend
 from pl_orm._hardware.checkpoint import Checkpoint, JobStore
 from pl_orm._hardware.fingerprint import circuit_fingerprint
-from pl_orm._hardware.histograms import Histogram, parse_counts
 from pl_orm._hardware.qasm import to_qasm
 from pl_orm._hardware.routing import route
-
-__all__ = [
-    "Backend",
-    "Checkpoint",
-    "Histogram",
-    "JobStore",
-    "circuit_fingerprint",
-    "parse_counts",
-    "route",
-    "to_qasm",
-]

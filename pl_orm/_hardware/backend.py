@@ -8,15 +8,16 @@ from numbers import Integral
 from typing import Any
 
 import pennylane as qml
+from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from pl_orm._core.counts import Histogram, parse_counts
 from pl_orm._hardware import histograms
 from pl_orm._hardware.checkpoint import JobStore
 from pl_orm._hardware.fingerprint import Fingerprinter
-from pl_orm._hardware.histograms import Histogram
 from pl_orm._hardware.jobs import Fitter, Piece, pack
 from pl_orm._hardware.layout import Edges, checked_edges
-from pl_orm._hardware.plugins import describe, executing_object
+from pl_orm._hardware.plugins import KEEP_THEIR_FREQUENCIES, describe, executing_object
 from pl_orm._hardware.seeds import divert
 
 
@@ -62,6 +63,7 @@ class Backend:
             ),
         )
         self.device = device
+        self._whole: dict[str, bool] = {}
         self.equal_shots = profile.equal_shots
         self.min_shots = profile.min_shots
         self.analytic = profile.analytic
@@ -70,6 +72,18 @@ class Backend:
         self.coupling_map = (
             profile.coupling_map if coupling_map is None else self._checked_map(coupling_map)
         )
+
+    def runs_whole(self, op: Operator) -> bool:
+        """Whether the gate's own shift rule holds: no noise comes between its pieces."""
+        if self.ideal_gates or len(op.wires) == 1 or isinstance(op, qml.ops.Conditional):
+            return True
+        if self._profile.transpiles and op.name not in KEEP_THEIR_FREQUENCIES:
+            return False
+        if op.name not in self._whole:
+            probe = QuantumScript([op], [qml.probs(wires=op.wires)], shots=1)
+            tapes, _ = self.device.preprocess_transforms()([probe])
+            self._whole[op.name] = any(o.name == op.name for t in tapes for o in t.operations)
+        return self._whole[op.name]
 
     def _checked_map(self, coupling_map: Any) -> Edges:
         edges = checked_edges(coupling_map, self.device.wires)
@@ -161,7 +175,7 @@ class Backend:
             return [histograms.from_samples(result, num_wires=num_wires) for result in results]
         if measurement == "counts":
             return [
-                histograms.parse_counts(result, num_wires=num_wires, bit_order="first_wire_left")
+                parse_counts(result, num_wires=num_wires, bit_order="first_wire_left")
                 for result in results
             ]
         shots, precision = [piece.shots for piece in job], self._profile.precision

@@ -15,11 +15,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pl_orm._archive import TEMPORARY_SUFFIX, ArchiveError, read_archive, write_archive
-from pl_orm._hardware.histograms import Histogram
+from pl_orm._core.archive import TEMPORARY_SUFFIX, ArchiveError, read_archive, write_archive
+from pl_orm._core.counts import Histogram
 
 VERSION = 1
-MAX_BYTES = 2**28
+MAX_JOB_BYTES = 2**28
 
 _MARKER = "checkpoint.npz"
 _STATE = "state.npz"
@@ -177,11 +177,15 @@ def _is_occupied(path: Path) -> bool:
 
 
 def _write(path: Path, kind: str, fields: Mapping[str, Any]) -> None:
-    write_archive(path, fields, format_name=f"pl_orm.{kind}", version=VERSION, max_bytes=MAX_BYTES)
+    write_archive(
+        path, fields, format_name=f"pl_orm.{kind}", version=VERSION, max_bytes=MAX_JOB_BYTES
+    )
 
 
 def _read(path: Path, kind: str) -> dict[str, NDArray[Any]]:
-    fields = read_archive(path, format_name=f"pl_orm.{kind}", version=VERSION, max_bytes=MAX_BYTES)
+    fields = read_archive(
+        path, format_name=f"pl_orm.{kind}", version=VERSION, max_bytes=MAX_JOB_BYTES
+    )
     for name, expected in _FIELDS[kind].items():
         if name not in fields or (fields[name].dtype.kind, fields[name].ndim) != expected:
             raise _damaged(path, f"its field '{name}' is missing or has the wrong type")

@@ -1,61 +1,13 @@
 """Turns whatever a device returns into sorted outcomes and their counts."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import pairwise
-from numbers import Integral
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pl_orm._counts import MAX_WIRES, Histogram, tally
-
-BIT_ORDERS = ("first_wire_left", "first_wire_right")
-
-
-def parse_counts(
-    counts: Mapping[str, int],
-    *,
-    num_wires: int,
-    bit_order: Literal["first_wire_left", "first_wire_right"],
-) -> Histogram:
-    """Read a mapping from bit strings to counts.
-
-    PennyLane and Braket write the first wire on the left, and Qiskit on the right.
-
-    >>> parse_counts({"001": 7, "110": 3}, num_wires=3, bit_order="first_wire_right")
-    (array([3, 4], dtype=uint64), array([3, 7]))
-    """
-    if bit_order not in BIT_ORDERS:
-        raise ValueError(
-            f"bit_order must be 'first_wire_left' (PennyLane, Braket) or 'first_wire_right' "
-            f"(Qiskit), not {bit_order!r}."
-        )
-    if not isinstance(num_wires, Integral) or not 1 <= num_wires <= MAX_WIRES:
-        raise ValueError(f"num_wires must be an integer from 1 to {MAX_WIRES}, not {num_wires!r}.")
-    if not isinstance(counts, Mapping):
-        raise TypeError(
-            f"Counts must be a mapping such as {{'01': 7}}, not a {type(counts).__name__}."
-        )
-    step = 1 if bit_order == "first_wire_left" else -1
-    found = {}
-    for key, count in counts.items():
-        if not isinstance(key, str) or len(key) != num_wires or key.strip("01"):
-            raise ValueError(
-                f"The outcome {key!r:.80} is not a string of {num_wires} characters 0 or 1. Write "
-                "one bit for each measured wire, with leading zeros and no spaces or prefix."
-            )
-        if isinstance(count, bool) or not isinstance(count, Integral) or int(count) < 0:
-            raise ValueError(
-                f"The count of {key!r} is {count!r:.80}, not a whole number of shots. Pass raw "
-                "counts: probabilities and mitigated counts would bias the estimate."
-            )
-        if count:
-            found[int(key[::step], 2)] = int(count)
-    if sum(found.values()) >= 2**63:
-        raise ValueError("The counts add up to 2**63 shots or more. Pass raw counts.")
-    outcomes = sorted(found)
-    return np.array(outcomes, np.uint64), np.array([found[key] for key in outcomes], np.int64)
+from pl_orm._core.counts import Histogram, tally
 
 
 def from_samples(samples: Any, *, num_wires: int) -> Histogram:

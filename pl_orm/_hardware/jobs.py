@@ -9,7 +9,7 @@ from pennylane.operation import Operator
 from pennylane.ops import Conditional, MidMeasure
 from pennylane.tape import QuantumScript
 
-from pl_orm._hardware.histograms import MAX_WIRES
+from pl_orm._core.counts import MAX_WIRES
 from pl_orm._hardware.layout import as_graph
 from pl_orm._hardware.profile import Profile
 from pl_orm._hardware.rewriting import (

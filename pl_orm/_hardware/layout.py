@@ -6,7 +6,7 @@ from typing import Any
 
 import networkx as nx
 
-Edges = tuple[tuple[Hashable, Hashable], ...]
+from pl_orm._core.gates import Edges
 
 _BEAM_WIDTH = 400
 

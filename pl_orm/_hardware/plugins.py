@@ -23,6 +23,7 @@ _SIMULATOR = Profile(
     equal_shots=False,
     analytic=True,
     ideal_gates=True,
+    transpiles=False,
     circuits_per_job=1000,
     probs_wires=12,
     sampled_probs=True,
@@ -31,6 +32,17 @@ _CLIFFORD_GATES = {
     *("Identity", "PauliX", "PauliY", "PauliZ", "Hadamard", "S", "Adjoint(S)"),
     *("CNOT", "CY", "CZ", "SWAP", "ISWAP", "Adjoint(ISWAP)"),
     *("PauliError", "BitFlip", "PhaseFlip", "DepolarizingChannel"),
+}
+# Any transpiler's decomposition of these has their own frequencies, whatever noise it holds.
+KEEP_THEIR_FREQUENCIES = {
+    "CRX",
+    "CRY",
+    "CRZ",
+    "IsingXX",
+    "IsingYY",
+    "IsingZZ",
+    "MultiRZ",
+    "PauliRot",
 }
 # Aer seeds shot s of circuit c in a job with seed + 2113 c + s when it samples noise shot by shot.
 _AER_SEED_STRIDE = 2113
@@ -367,7 +379,9 @@ def describe(device: Any) -> Profile:
     profile = replace(profile, streams=profile.streams + own_streams(plugin))
     if known is not None and known[0] != names[0][0] and profile.ideal_gates:
         # A user's subclass may add noise or lose shots, and only samples show how many came back.
-        profile = replace(profile, ideal_gates=False, probs_wires=0, holds_shots=True)
+        profile = replace(
+            profile, ideal_gates=False, transpiles=True, probs_wires=0, holds_shots=True
+        )
     return _wrapped(profile, transforms) if transforms else profile
 
 

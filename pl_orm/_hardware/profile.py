@@ -8,7 +8,7 @@ from pennylane.operation import Operator
 
 from pl_orm._hardware.layout import Edges
 from pl_orm._hardware.rewriting import Rule
-from pl_orm._hardware.seeds import Stream
+from pl_orm._hardware.seeds import RandomSource
 
 UNLIMITED = 2**62
 
@@ -40,6 +40,7 @@ class Profile:
     holds_shots: bool = True  # Whether the device builds an array with a row for each shot.
 
     # Rewriting circuits.
+    transpiles: bool = True  # Whether gates may be split again after the device's preprocessing.
     accepts: Callable[[Operator], bool] | None = None  # None leaves decomposing to the device.
     rules: Mapping[str, Rule] = field(default_factory=dict)
     fence: Operator | None = None
@@ -48,5 +49,5 @@ class Profile:
 
     # Running a job.
     overrides: Callable[[], Mapping[str, Any]] = dict  # Device attributes to set for one job.
-    streams: tuple[Stream, ...] = ()
+    streams: tuple[RandomSource, ...] = ()
     placement: str = ""  # The machine and qubits; a checkpoint is resumed only on the same.

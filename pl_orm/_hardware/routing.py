@@ -8,9 +8,9 @@ from operator import attrgetter
 import numpy as np
 import pennylane as qml
 
-from pl_orm._gates import Gate
+from pl_orm._core.gates import Gate
 from pl_orm._hardware.rewriting import Expander
-from pl_orm._hardware.synthesis import Coupling, Step
+from pl_orm._hardware.synthesis import Coupling, NamedGate
 
 _fixed_gate = lru_cache(maxsize=2**14)(Gate)
 
@@ -104,7 +104,7 @@ def _synthesise(run: list[Gate], coupling: Coupling) -> list[Gate]:
         partners[first] ^= 1 << second
         partners[second] ^= 1 << first
     control, target = pairs[0]
-    steps: Iterable[Step]
+    steps: Iterable[NamedGate]
     if run[0].name == "CZ":
         steps = coupling.cz_graph(partners)
     elif all(second == target for _, second in pairs):

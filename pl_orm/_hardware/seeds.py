@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-Stream = np.random.Generator | np.random.RandomState
+RandomSource = np.random.Generator | np.random.RandomState
 
 # Kept with the device, not with a Backend, so that each evaluation continues the last one's stream.
 _DERIVED: WeakKeyDictionary[Any, tuple[int, np.random.Generator]] = WeakKeyDictionary()
@@ -19,13 +19,13 @@ def derived_stream(device: Any, seed: int) -> np.random.Generator:
     return _DERIVED[device][1]
 
 
-def own_streams(simulator: Any) -> tuple[Stream, ...]:
+def own_streams(simulator: Any) -> tuple[RandomSource, ...]:
     """The NumPy generators that ``simulator`` holds as attributes."""
     held = getattr(simulator, "__dict__", {}).values()
-    return tuple(value for value in held if isinstance(value, Stream))
+    return tuple(value for value in held if isinstance(value, RandomSource))
 
 
-def divert(stream: Stream, salt: Sequence[int]) -> None:
+def divert(stream: RandomSource, salt: Sequence[int]) -> None:
     """Move ``stream`` to an unrelated point, fixed by where it stands and by ``salt``.
 
     A restarted program seeds its device as before. Undiverted, the first new job would draw the

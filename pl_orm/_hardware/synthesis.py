@@ -7,7 +7,7 @@ partners of each wire.
 from collections.abc import Iterable, Iterator
 from functools import lru_cache
 
-Step = tuple[str, tuple[int, ...]]
+NamedGate = tuple[str, tuple[int, ...]]
 """A gate's name and wires."""
 
 
@@ -66,7 +66,7 @@ class Coupling:
                 inner |= 1 << parent
         return links[::-1], inner
 
-    def _star(self, name: str, root: int, ends: int) -> tuple[Step, ...]:
+    def _star(self, name: str, root: int, ends: int) -> tuple[NamedGate, ...]:
         """The gate ``name`` from each of ``ends`` onto ``root``, by gathering their parity."""
         links, _ = self._branches(root, ends, -1)
         # A wire that only relays is added to its parent twice, so that its own value cancels.
@@ -74,23 +74,23 @@ class Coupling:
         undo = [link for link in reversed(gather) if link[1] != root]
         return tuple((name if link[1] == root else "CNOT", link) for link in gather + undo)
 
-    def cz_graph(self, partners: list[int]) -> list[Step]:
+    def cz_graph(self, partners: list[int]) -> list[NamedGate]:
         """The cheaper of two circuits for a CZ graph: ladders suit dense graphs, stars sparse."""
         ladders = self._by_ladders(list(partners))
         return self._by_stars(list(partners), sum(name != "S" for name, _ in ladders)) or ladders
 
-    def _by_stars(self, partners: list[int], budget: int) -> list[Step]:
+    def _by_stars(self, partners: list[int], budget: int) -> list[NamedGate]:
         """One star for each wire, busiest first; nothing if that exceeds ``budget`` gates."""
-        steps: list[Step] = []
+        steps: list[NamedGate] = []
         while any(partners) and len(steps) <= budget:
             root = max(range(len(partners)), key=lambda wire: partners[wire].bit_count())
             steps += self.star("CZ", root, partners[root])
             _toggle(partners, 1 << root, partners[root])
         return steps if len(steps) <= budget else []
 
-    def _by_ladders(self, partners: list[int]) -> list[Step]:
+    def _by_ladders(self, partners: list[int]) -> list[NamedGate]:
         """Clear one outer wire at a time, with about two gates for each wire that remains."""
-        steps: list[Step] = []
+        steps: list[NamedGate] = []
         turns = [0] * len(partners)
         while any(partners):
             wires = self.component(next(wire for wire, row in enumerate(partners) if row))
@@ -107,7 +107,7 @@ class Coupling:
 
 def _ladder(
     root: int, links: list[tuple[int, int]], inner: int, partners: list[int], turns: list[int]
-) -> list[Step]:
+) -> list[NamedGate]:
     """Apply all the CZs of ``root``, leaving in ``partners`` and ``turns`` what else that did.
 
     CNOTs down the tree put on each inner wire the parity of its path from the root. An S gate
@@ -115,8 +115,8 @@ def _ladder(
     acts between that leaf and the whole path.
     """
     paths = {root: 1 << root}
-    spread: list[Step] = []
-    phases: list[Step] = []
+    spread: list[NamedGate] = []
+    phases: list[NamedGate] = []
     for child, parent in links:
         paths[child] = paths[parent] | 1 << child
         if inner >> child & 1:

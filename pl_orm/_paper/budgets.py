@@ -14,17 +14,19 @@ import pennylane as qml
 from pennylane.operation import Operator
 from scipy.special import betaincinv
 
-from pl_orm._checks import check_choice, check_count, check_fraction
-from pl_orm._counts import MAX_WIRES
-from pl_orm._ensembles.catalog import MAX_DENSE_WIRES
-from pl_orm._observables import Matrix, Observable, Stabilizer
+from pl_orm._core.checks import check_choice, check_count, check_fraction
+from pl_orm._core.counts import MAX_WIRES
+from pl_orm._core.errors import Unsuitable
+from pl_orm._core.observables import Matrix, Observable, Stabilizer
+from pl_orm._core.quantity import Moment
+from pl_orm._ensembles.haar import MAX_UNITARY_WIRES
 from pl_orm._paper.variances import Values, setting_variance, worst_covariances
-from pl_orm._protocols import dichotomic
+from pl_orm._protocols.base import Allotment
 from pl_orm._protocols.choice import lay_out
-from pl_orm._protocols.design import Request
-from pl_orm._protocols.limits import Limits, Unsuitable
-from pl_orm._protocols.options import ORM
-from pl_orm._protocols.orm_layout import OrmLayout
+from pl_orm._protocols.limits import Limits
+from pl_orm._protocols.orm import dichotomic
+from pl_orm._protocols.orm.layout import OrmLayout
+from pl_orm._protocols.orm.protocol import ORM
 
 _FIRST_SHOTS = 10**9
 _MAX_SHOTS = 10**15
@@ -92,16 +94,16 @@ def budget(
         raise ValueError(f"error must be a positive number, not {error!r}.")
     check_fraction("failure_probability", failure_probability)
     check_choice("ensemble", ensemble, ("haar", "clifford"))
-    request = _request(op, num_wires, ensemble)
+    moment = _moment(op, num_wires, ensemble)
     is_binary = decomposition == "binary"
     protocol = ORM(
         ensemble=ensemble,
         num_unitaries=2,
         decomposition=decomposition,
-        precision=min(0.5, error / _norm_bound(request.observable)) if is_binary else None,
+        precision=min(0.5, error / _norm_bound(moment.observable)) if is_binary else None,
         rebalance=rebalance,
     )
-    layout = _lay_out(protocol, request, _FIRST_SHOTS)
+    layout = _lay_out(protocol, moment, _FIRST_SHOTS)
     covariances = _covariances(layout)
     if is_binary:
         excess = _excess_by_level(layout, failure_probability)
@@ -115,7 +117,7 @@ def budget(
             covariances * margin, shares, excess, most_repetitions
         )
         protocol = replace(protocol, num_repetitions=repetitions, num_unitaries=unitaries)
-        layout = _lay_out(protocol, request, shots)
+        layout = _lay_out(protocol, moment, shots)
         each = layout.batch_shots // layout.counts
         if excess(setting_variance(covariances, each) / layout.counts, repetitions) <= 1:
             return Budget(
@@ -129,41 +131,45 @@ def budget(
         margin *= 1.03
 
 
-def _request(op: Operator | None, num_wires: int, ensemble: str) -> Request:
+def _moment(op: Operator | None, num_wires: int, ensemble: str) -> Moment:
     observable = Observable() if op is None else Observable.parse(op)
     wires = tuple(op.wires) if op is not None else ()
     check_count("num_wires", num_wires or 0, minimum=max(1, len(wires)))
-    if num_wires > (MAX_DENSE_WIRES if ensemble == "haar" else MAX_WIRES):
+    if num_wires > (MAX_UNITARY_WIRES if ensemble == "haar" else MAX_WIRES):
         raise ValueError(
-            f"The ensemble 'haar' works on at most {MAX_DENSE_WIRES} wires and 'clifford' on at "
+            f"The ensemble 'haar' works on at most {MAX_UNITARY_WIRES} wires and 'clifford' on at "
             f"most {MAX_WIRES}, not on {num_wires}. Use ensemble='clifford', or fewer wires."
         )
     if not observable.weights.any():
         raise ValueError("The observable is zero, so it needs no shots. Give another one.")
     # With a global ensemble the budget does not depend on where the idle wires lie.
-    return Request(observable, wires + tuple(object() for _ in range(num_wires - len(wires))))
+    return Moment(observable, wires + tuple(object() for _ in range(num_wires - len(wires))))
 
 
 def _norm_bound(observable: Observable) -> float:
     norms = [
         # ORM refuses a larger matrix, and need not wait for its spectrum to do so.
         np.abs(each.spectrum[0]).max()
-        if isinstance(each, Matrix) and len(each.wires) <= MAX_DENSE_WIRES
+        if isinstance(each, Matrix) and len(each.wires) <= MAX_UNITARY_WIRES
         else 1.0
         for each in observable.components
     ]
     return float(np.abs(observable.weights) @ [1.0, *norms])
 
 
-def _lay_out(protocol: ORM, request: Request, shots: int) -> OrmLayout:
+def _lay_out(protocol: ORM, moment: Moment, shots: int) -> OrmLayout:
     try:
-        layout = lay_out(protocol, [request], shots, Limits(), {}, np.random.default_rng(0))
+        layout = lay_out(
+            protocol,
+            Allotment([moment], moment.system, shots, Limits(), {}),
+            np.random.default_rng(0),
+        )
     except Unsuitable:
         if shots == _FIRST_SHOTS:
             raise
         raise _too_large(protocol) from None  # the first layout passed every other check
     assert isinstance(layout, OrmLayout)
-    if any(isinstance(candidate, Stabilizer) for candidate in layout.expansion.candidates):
+    if any(isinstance(candidate, Stabilizer) for candidate in layout.decomposition.candidates):
         raise ValueError(
             "ORM samples the elements of this projector's stabilizer group, and budget covers only "
             "terms that are all measured. Give the projector as qml.Hermitian."
@@ -186,18 +192,18 @@ def _covariances(layout: OrmLayout) -> Values:
     for probe, blocks in zip(layout.probes, layout.blocks, strict=True):
         rest = [1 << size for size in blocks]
         heads = (probe.num_positive, (1 << len(probe.head)) - probe.num_positive) if probe else (1,)
-        haar = layout.ensemble.name == "haar" or not rest  # a head's blocks are always Haar
+        haar = layout.family.mixes_eigenspaces or not rest  # a head's blocks are always Haar
         bounds.append(np.max([worst_covariances([d, *rest], haar=haar) for d in heads], axis=0))
     return np.array(bounds).T
 
 
 def _weights(layout: OrmLayout) -> Values:
     """The absolute weight of each batch in the result."""
-    constant, *weights = layout.requests[0].observable.weights
-    terms = np.zeros(len(layout.expansion.candidates))
-    for component, candidate, weight in layout.expansion.links:
+    constant, *weights = layout.moments[0].observable.weights
+    terms = np.zeros(len(layout.decomposition.candidates))
+    for component, candidate, weight in layout.decomposition.links:
         terms[candidate] += weights[component] * weight
-    purity = [constant + np.dot(weights, layout.expansion.identities)] * layout.has_purity
+    purity = [constant + np.dot(weights, layout.decomposition.identities)] * layout.has_purity
     return np.abs(np.array([*purity, *(terms[pick.candidate] for pick in layout.picks)]))
 
 
@@ -225,7 +231,7 @@ def _excess_of_sum(weights: Values, failure_probability: float) -> Excess:
 
 def _excess_by_level(layout: OrmLayout, failure_probability: float) -> Excess:
     """Protocol 2: a batch must meet the error of the strictest level that uses it."""
-    protocol, observable = layout.protocol, layout.requests[0].observable
+    protocol, observable = layout.protocol, layout.moments[0].observable
     precision = protocol.precision or 0.0
     errors: dict[object, float] = {}
     for matrix in (each for each in observable.components if isinstance(each, Matrix)):

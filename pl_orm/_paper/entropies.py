@@ -3,23 +3,42 @@
 import copy
 import functools
 import math
-import warnings
 from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pennylane as qml
 
-from pl_orm._analysis.purity import PurityError, PurityWarning
-from pl_orm._measurements import MomentMP, nonlinear_expval, purity
+from pl_orm._core.errors import PurityError, PurityWarning, warn
+from pl_orm._core.observables import Wires, in_order
+from pl_orm._core.quantity import NonlinearExpval, Quantity, Request
+from pl_orm._core.tracing import interface_of, is_abstract, is_traced, to_numpy
 from pl_orm._paper.states import density_matrix, wires_of
-from pl_orm._records import Estimate, Record
-from pl_orm._tracing import interface_of, is_traced, to_numpy
+from pl_orm._records.dataset import SIGNIFICANCE
+from pl_orm._records.record import Record
 from pl_orm._workflow.estimating import estimate
+from pl_orm._workflow.measurements import QuantityMP
 
-_SIGNIFICANCE = 3
+
+class PetzRenyi2(NonlinearExpval):
+    """The logarithm of one moment (Eq. 43 of the paper)."""
+
+    name, argument, sign = "petz_renyi2", "Tr(ρ²σ⁻¹)", 1
+
+    def request(self, system: Wires) -> Request:
+        return super().request(system)._replace(combine=self._bits)
+
+    def _bits(self, moments: Any) -> Any:
+        if not is_abstract(moments) and not (value := to_numpy(moments)[0]) > 0:
+            raise PurityError(
+                f"The estimate of {self.argument} is {value:.3g}, which has no logarithm. Use more "
+                "shots, or fewer wires."
+            )
+        return self.sign * qml.math.log(moments[0]) / math.log(2)
+
+
+class Renyi2Entropy(PetzRenyi2):
+    name, argument, sign = "renyi2_entropy", "Tr(ρ²)", -1
 
 
 def renyi2_entropy(source: qml.QNode | Record, wires: Any = None) -> Any:
@@ -40,14 +59,13 @@ def renyi2_entropy(source: qml.QNode | Record, wires: Any = None) -> Any:
     ... def bell():
     ...     qml.Hadamard(0)
     ...     qml.CNOT([0, 1])
-    ...     return purity()
+    ...     return qml.state()
     >>> print(f"{renyi2_entropy(bell, wires=[0])().value:.3f}")
     1.000
     """
     if isinstance(source, Record):
-        return _bits(source.purity(wires), -1, "Tr(ρ²)")
-    run = _measuring(source, wires, purity)
-    return lambda *args, **kwargs: _bits(run(*args, **kwargs), -1, "Tr(ρ²)")
+        return source._measure(Renyi2Entropy(None, wires))
+    return _measuring(source, wires, lambda system: Renyi2Entropy(None, system))
 
 
 def petz_renyi2(source: qml.QNode | Record, sigma: Any, wires: Any = None) -> Any:
@@ -64,23 +82,24 @@ def petz_renyi2(source: qml.QNode | Record, sigma: Any, wires: Any = None) -> An
     >>> @qml.qnode(qml.device("default.mixed"))
     ... def circuit():
     ...     qml.BitFlip(0.5, wires=0)
-    ...     return purity()
+    ...     return qml.state()
     >>> print(f"{petz_renyi2(circuit, np.diag([0.8, 0.2]))().value:.3f}")  # log₂(25/16)
     0.644
     """
-    inverse, quantity = _inverse(sigma), "Tr(ρ²σ⁻¹)"
+    inverse = _inverse(sigma)
 
-    def observable(system: Any) -> qml.Hermitian:
+    @qml.QueuingManager.stop_recording()
+    def quantity(system: Any) -> Quantity:
         # An optimiser may have changed a tensor in place since the last call.
         matrix = inverse if interface_of(sigma) == "numpy" else _inverse(sigma)
-        return qml.Hermitian(matrix, wires_of("sigma", len(matrix), system))
+        return PetzRenyi2(qml.Hermitian(matrix, wires_of("sigma", len(matrix), system)), system)
 
     if isinstance(source, Record):
-        with qml.QueuingManager.stop_recording():
-            op = observable(_sorted(source.wires) if wires is None else wires)
-        return _doubted(_bits(source.nonlinear_expval(op, op.wires), 1, quantity))
-    run = _measuring(source, wires, lambda system: nonlinear_expval(observable(system), system))
-    return lambda *args, **kwargs: _doubted(_bits(run(*args, **kwargs), 1, quantity))
+        return _doubted(
+            source._measure(quantity(list(in_order(source.wires)) if wires is None else wires))
+        )
+    run = _measuring(source, wires, quantity)
+    return lambda *args, **kwargs: _doubted(run(*args, **kwargs))
 
 
 def _inverse(sigma: Any) -> Any:
@@ -97,29 +116,23 @@ def _inverse(sigma: Any) -> Any:
     return (inverse + qml.math.conj(qml.math.transpose(inverse))) / 2
 
 
-def _sorted(wires: Any) -> list[Any]:
-    with suppress(TypeError):
-        return sorted(wires)
-    return list(wires)
-
-
 def _system(tape: qml.tape.QuantumScript) -> list[Any]:
     """The system that a circuit's measurements name, or all of its wires."""
     named = {
         frozenset(each.wires): each.wires.tolist()
         for each in tape.measurements
-        if (isinstance(each, MomentMP) and each.system is not None)
+        if (isinstance(each, QuantityMP) and each.system is not None)
         or isinstance(each, qml.measurements.DensityMatrixMP | qml.measurements.PurityMP)
     }
     if len(named) > 1:
         raise ValueError(
             f"The QNode measures the systems {list(named.values())}. Choose one with wires=."
         )
-    return next(iter(named.values()), _sorted(tape.wires))
+    return next(iter(named.values()), list(in_order(tape.wires)))
 
 
-def _measuring(qnode: Any, wires: Any, measure: Callable[[Any], MomentMP]) -> Callable[..., Any]:
-    """`estimate` for a copy of the QNode that returns ``measure(system)``."""
+def _measuring(qnode: Any, wires: Any, quantity: Callable[[Any], Quantity]) -> Callable[..., Any]:
+    """`estimate` for a copy of the QNode that measures ``quantity(system)``."""
     if not isinstance(qnode, qml.QNode):
         raise TypeError(
             f"Expected a QNode or a Record, not {type(qnode).__name__}. Pass the QNode without "
@@ -127,44 +140,24 @@ def _measuring(qnode: Any, wires: Any, measure: Callable[[Any], MomentMP]) -> Ca
         )
 
     @functools.wraps(qnode.func)
-    def circuit(*args: Any, **kwargs: Any) -> MomentMP:
+    def circuit(*args: Any, **kwargs: Any) -> QuantityMP:
         tape = qml.tape.make_qscript(qnode.func)(*args, **kwargs)
         for op in tape.operations:
             qml.apply(op)
-        return measure(_system(tape) if wires is None else wires)
+        return QuantityMP(quantity(_system(tape) if wires is None else wires))
 
     changed = copy.copy(qnode)
     changed.func = circuit
     return estimate(changed)
 
 
-def _bits(moment: Any, sign: int, quantity: str) -> Any:
-    """``sign * log₂`` of an estimate, or of each in a shot vector, with the first-order error."""
-    if not isinstance(moment, Estimate):
-        return tuple(_bits(each, sign, quantity) for each in moment)
-    if not np.all(moment.value > 0):
-        error = PurityError(
-            f"The estimate of {quantity} is {np.min(moment.value):.3g}, which has no logarithm. "
-            "Use more shots, or fewer wires."
-        )
-        error.record = moment.record
-        raise error
-    return replace(
-        moment,
-        value=sign * np.log2(moment.value),
-        stderr=moment.stderr / (moment.value * math.log(2)),
-        tensor=sign * qml.math.log(moment.tensor) / math.log(2),
-    )
-
-
 def _doubted(result: Any) -> Any:
     """Warn of a logarithm whose argument is near zero, as the measurement does for the purity."""
     for each in result if isinstance(result, tuple) else [result]:
-        if np.any(_SIGNIFICANCE * math.log(2) * each.stderr >= 1):
-            warnings.warn(
+        if np.any(SIGNIFICANCE * math.log(2) * each.stderr >= 1):
+            warn(
                 "The estimate of Tr(ρ²σ⁻¹) cannot be told from zero, so D₂ and its error bar are "
                 "unreliable. Use more shots, or a σ with a smaller condition number.",
                 PurityWarning,
-                stacklevel=3,
             )
     return result

@@ -6,8 +6,8 @@ import numpy as np
 import pennylane as qml
 from numpy.typing import NDArray
 
-from pl_orm._observables.parsing import MAX_MATRIX_WIRES
-from pl_orm._tracing import to_numpy
+from pl_orm._core.observables.parsing import MAX_MATRIX_WIRES
+from pl_orm._core.tracing import to_numpy
 
 _TOLERANCE = 1e-6
 

@@ -10,15 +10,13 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-from numpy.typing import NDArray
 from pennylane.operation import Operator
 
-from pl_orm._checks import check_count
-from pl_orm._measurements import nonlinear_expval
-from pl_orm._observables.observable import as_dense
+from pl_orm._core.checks import check_count
+from pl_orm._core.counts import Values
+from pl_orm._core.observables.observable import as_dense
 from pl_orm._paper.states import density_matrix, wires_of
-
-Values = NDArray[np.float64]
+from pl_orm._workflow.measurements import nonlinear_expval
 
 
 def setting_variance(covariances: Values, shots: Any) -> Values:

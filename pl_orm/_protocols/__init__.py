@@ -1,1 +1,1 @@
-"""Protocols turn observables and a budget into a design, and its counts into numbers."""
+"""The protocols, each with its layout, variance model, analysis and stored form."""

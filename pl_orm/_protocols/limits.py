@@ -3,11 +3,15 @@
 import itertools
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
+import networkx as nx
 import numpy as np
 from numpy.typing import NDArray
 
-from pl_orm._ensembles import Ensemble
+from pl_orm._core.counts import MAX_WIRES, Values
+from pl_orm._core.gates import Edges
+from pl_orm._ensembles.family import Family
 
 RANDOM_CIRCUITS = 2_000
 """Randomly drawn settings in one design, unless the user says otherwise."""
@@ -15,12 +19,13 @@ RANDOM_CIRCUITS = 2_000
 COMPLETE_CIRCUITS = 60_000
 """Circuits that complete designs may take, unless the user says otherwise."""
 
-SETTINGS_BYTES = 1 << 30
-TABLE_ENTRIES = 1 << 26
+SETTINGS_BYTES = 1 << 30  # the unitaries of one design
+TABLE_ENTRIES = 1 << 26  # half a gigabyte for each table of settings and outcomes
 
-
-class Unsuitable(ValueError):
-    """A protocol cannot serve these observables within these limits."""
+_DETOUR_GATES = np.array(
+    [2.0, 6.0]
+)  # for each step: two as routed here, and at worst a SWAP each way
+_UNCONNECTED = 1_000  # steps; so many that no ensemble which couples such wires is chosen
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -29,8 +34,9 @@ class Limits:
 
     Attributes:
         entangling_error: The error of one two-qubit gate in the suffix.
-        distances: Steps between two wires on the coupling map, if there is one.
+        edges: The coupling map, if there is one.
         mitigated: Whether readout errors will be undone.
+        shared_wires: The most wires of one design for systems that are not nested.
     """
 
     max_circuits: int | None = None
@@ -41,23 +47,24 @@ class Limits:
     equal_shots: bool = False
     dynamic: bool = True
     mitigated: bool = False
-    distances: Mapping[Hashable, Mapping[Hashable, int]] | None = None
+    shared_wires: int = MAX_WIRES
+    edges: Edges | None = None
 
     def spread(self, shots: int, count: int) -> NDArray[np.int64]:
         """Share shots among settings as evenly as the device needs."""
         each, left = divmod(shots, count)
         return each + (np.arange(count) < (0 if self.equal_shots else left))
 
-    def pair_costs(self, first: Hashable, second: Hashable) -> NDArray[np.float64]:
+    def pair_costs(self, first: Hashable, second: Hashable) -> Values:
         """The typical and the greatest number of gates that couple two wires."""
-        if self.distances is None:
+        if self.edges is None:
             return np.ones(2)
-        detour = self.distances.get(first, {}).get(second, 1_000) - 1
-        return 1 + detour * np.array([2.0, 6.0])
+        detour = _distances(self.edges).get(first, {}).get(second, _UNCONNECTED) - 1
+        return 1 + detour * _DETOUR_GATES
 
     def entangling(
-        self, ensemble: Ensemble, blocks: Sequence[int], wires: Sequence[Hashable]
-    ) -> NDArray[np.float64]:
+        self, family: Family, blocks: Sequence[int], wires: Sequence[Hashable]
+    ) -> Values:
         """The typical and the greatest number of two-qubit gates in a setting on ``wires``.
 
         The bound must hold before settings are drawn: rejecting long ones would bias the ensemble.
@@ -65,22 +72,13 @@ class Limits:
         gates, start = np.zeros(2), 0
         for size in blocks:
             block, start = wires[start : start + size], start + size
-            if size == 1:
-                continue
-            cost = np.ones(2)
-            if self.distances is not None:
-                cost = np.mean(
-                    [self.pair_costs(*p) for p in itertools.combinations(block, 2)], axis=0
-                )
-            if ensemble._is_stabilizer:
-                gates += cost * np.array([0.25, 0.5]) * size * (size - 1)
-            elif ensemble.name == "brickwork":
-                gates += cost * 3 * (((ensemble.depth or 0) * (size - 1) + 1) // 2)
-            else:
-                gates += cost * dense_gate_cost(size)
+            costs = [np.ones(2)]
+            if self.edges is not None and size > 1:
+                costs = [self.pair_costs(*pair) for pair in itertools.combinations(block, 2)]
+            gates += np.mean(costs, axis=0) * family.entangling_gates(size) if size > 1 else 0
         return gates
 
 
-def dense_gate_cost(num_wires: int) -> int:
-    """CNOTs in the Shannon decomposition of a generic unitary."""
-    return max(0, round(9 / 16 * 4**num_wires - 1.5 * 2**num_wires))
+@lru_cache(maxsize=8)
+def _distances(edges: Edges) -> Mapping[Hashable, Mapping[Hashable, int]]:
+    return dict(nx.all_pairs_shortest_path_length(nx.Graph(list(edges))))

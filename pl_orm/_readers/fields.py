@@ -4,7 +4,7 @@ import re
 
 from pl_orm._readers.numerals import Numbers, is_number
 from pl_orm._readers.text import FileError, shown
-from pl_orm._readers.words import Term, is_word, read_word
+from pl_orm._readers.words import ParsedTerm, is_word, read_word
 
 _COEFFICIENT = "(?:coef+(?:icient)?|weight|value|amplitude|c)s?"
 _ROLES = {
@@ -24,7 +24,9 @@ def role(name: str) -> str | None:
     return next((key for key, pattern in _ROLES.items() if re.fullmatch(pattern, name)), None)
 
 
-def read_fields(fields: list[tuple[str | None, str, str]], line: int, numbers: Numbers) -> Term:
+def read_fields(
+    fields: list[tuple[str | None, str, str]], line: int, numbers: Numbers
+) -> ParsedTerm:
     """Make a term of (role, name, value) fields, leaving out none that could change it."""
     values: dict[str, str] = {}
     for key, name, value in fields:
@@ -50,7 +52,7 @@ def read_fields(fields: list[tuple[str | None, str, str]], line: int, numbers: N
     word = values["word"]
     if "qubits" in values:
         word = _place(word, values["qubits"], line)
-    return Term(line, read_word(word, line), coefficient)
+    return ParsedTerm(line, read_word(word, line), coefficient)
 
 
 def _place(letters: str, qubits: str, line: int) -> str:

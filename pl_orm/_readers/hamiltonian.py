@@ -14,7 +14,7 @@ from pl_orm._readers.json_terms import read_json
 from pl_orm._readers.numerals import Numbers
 from pl_orm._readers.text import FileError, Line, check_title_count, content_lines, line_at, reading
 from pl_orm._readers.titles import is_title
-from pl_orm._readers.words import MAX_TERMS, Term, check_term_count
+from pl_orm._readers.words import MAX_TERMS, ParsedTerm, check_term_count
 
 #: Imaginary parts up to this fraction of the largest coefficient are rounding error.
 IMAGINARY_TOLERANCE = 1e-12
@@ -44,7 +44,7 @@ def read_hamiltonian(path: str | os.PathLike[str]) -> qml.ops.LinearCombination:
     """
     with reading(path) as text:
         numbers = Numbers()
-        terms: list[Term] = []
+        terms: list[ParsedTerm] = []
         for term in _read_terms(content_lines(text), numbers):
             terms.append(term)
             if not term.word.stated:
@@ -64,7 +64,7 @@ def read_hamiltonian(path: str | os.PathLike[str]) -> qml.ops.LinearCombination:
         )
 
 
-def _read_terms(lines: Iterator[Line], numbers: Numbers) -> Iterator[Term]:
+def _read_terms(lines: Iterator[Line], numbers: Numbers) -> Iterator[ParsedTerm]:
     """Skip titles up to the first line that shows the file's form, and read that form."""
     line = next(lines, None)
     num_titles = 0
@@ -115,7 +115,7 @@ def _unwrapped(lines: list[Line]) -> list[Line]:
     return lines[1:-1]
 
 
-def _count_qubits(terms: list[Term]) -> int:
+def _count_qubits(terms: list[ParsedTerm]) -> int:
     """The number of qubits, on which all dense words and any declared number must agree."""
     dense = next((term for term in terms if term.word.dense and term.word.factors), None)
     num_qubits = max(term.word.num_qubits for term in terms)
@@ -144,7 +144,7 @@ def _count_qubits(terms: list[Term]) -> int:
     return num_qubits
 
 
-def _is_reversed(text: str, terms: list[Term]) -> bool:
+def _is_reversed(text: str, terms: list[ParsedTerm]) -> bool:
     """Whether the rightmost letter of a dense word is qubit 0."""
     if not any(term.word.dense and term.word.factors for term in terms):
         return False
@@ -166,9 +166,9 @@ def _is_reversed(text: str, terms: list[Term]) -> bool:
     return sides == {"right"}
 
 
-def _add_up(terms: list[Term], *, reverse: bool) -> dict[_Factors, float]:
+def _add_up(terms: list[ParsedTerm], *, reverse: bool) -> dict[_Factors, float]:
     """Sum repeated words, exactly, so that their order in the file does not matter."""
-    groups: dict[_Factors, list[Term]] = defaultdict(list)
+    groups: dict[_Factors, list[ParsedTerm]] = defaultdict(list)
     for term in terms:
         factors, width = term.word.factors, term.word.num_qubits
         if reverse:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from pl_orm._readers.fields import CONSTANT, read_fields, role
 from pl_orm._readers.numerals import Numbers, is_number
 from pl_orm._readers.text import FileError, Line, plain, shown
-from pl_orm._readers.words import MAX_QUBITS, Term, Word, check_term_count, is_word
+from pl_orm._readers.words import MAX_FILE_QUBITS, ParsedTerm, ParsedWord, check_term_count, is_word
 
 _TOKEN = re.compile(r'"(?:[^"\\]|\\.)*+"|[\[{]|[^\s,:\[\]{}"]++')
 _NUM_QUBITS = re.compile(r"(?:n|num|number)[ _]?(?:of[ _])?(?:qubits|wires)|qubits", re.IGNORECASE)
@@ -29,7 +29,7 @@ class _Node(NamedTuple):
 _Members = list[tuple[str, _Node]]
 
 
-def read_json(lines: list[Line], numbers: Numbers) -> Iterator[Term]:
+def read_json(lines: list[Line], numbers: Numbers) -> Iterator[ParsedTerm]:
     """Read one JSON value, or one term on each line (JSON Lines)."""
     root = _parse(lines)
     found = list(islice(_sums(root), 2))
@@ -129,16 +129,17 @@ def _is_word_map(node: _Node) -> bool:
     return bool(node.members) and all(not key or is_word(key) for key, _ in node.members or ())
 
 
-def _outer_member(key: str, value: _Node) -> Iterator[Term]:
+def _outer_member(key: str, value: _Node) -> Iterator[ParsedTerm]:
     """Read the number of qubits from beside the sum, and refuse what may be a term."""
     text = value.text or ""
     if _NUM_QUBITS.fullmatch(key) and value.text is not None:
         text = text.removesuffix(".0")
-        if not re.fullmatch("[0-9]{1,2}", text) or not 0 < int(text) <= MAX_QUBITS:
+        if not re.fullmatch("[0-9]{1,2}", text) or not 0 < int(text) <= MAX_FILE_QUBITS:
             raise FileError(
-                value.line, f"{shown(key)} is {shown(text)}. Give a number from 1 to {MAX_QUBITS}."
+                value.line,
+                f"{shown(key)} is {shown(text)}. Give a number from 1 to {MAX_FILE_QUBITS}.",
             )
-        yield Term(value.line, Word((), int(text), dense=False, stated=True), 0)
+        yield ParsedTerm(value.line, ParsedWord((), int(text), dense=False, stated=True), 0)
     elif _may_change_sum(key, value):
         raise FileError(
             value.line,
@@ -156,7 +157,7 @@ def _may_change_sum(key: str, value: _Node) -> bool:
     return bool(suspect and is_number(value.text) and re.search("[1-9]", value.text))
 
 
-def _terms(node: _Node, numbers: Numbers) -> Iterator[Term]:
+def _terms(node: _Node, numbers: Numbers) -> Iterator[ParsedTerm]:
     for fields in _records(node):
         line = fields[0][1].line if fields else node.line
         flat = [field for name, value in fields for field in _flatten(name, value)]

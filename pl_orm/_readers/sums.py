@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from pl_orm._readers.numerals import NUMBER, Numbers, advice
 from pl_orm._readers.text import FileError, Line, shown
-from pl_orm._readers.words import WORD, Term, read_word
+from pl_orm._readers.words import WORD, ParsedTerm, read_word
 
 _TERM = re.compile(
     r"\s*+(?P<signs>(?:[+-]\s*+){0,2}?)"
@@ -37,7 +37,7 @@ def not_a_term(line: Line, *, first: bool = False) -> FileError:
     )
 
 
-def read_sum(lines: list[Line], numbers: Numbers) -> Iterator[Term]:
+def read_sum(lines: list[Line], numbers: Numbers) -> Iterator[ParsedTerm]:
     """Read lines of terms, joined by signs or by line ends."""
     carried = ""
     has_constant = False
@@ -65,7 +65,7 @@ def read_sum(lines: list[Line], numbers: Numbers) -> Iterator[Term]:
                 if not (match["signs"] or opens) or (word.dense and alone):
                     raise not_a_term(line, first=index == 0)
             value = numbers.read(number, line.number, in_sum=True) if number else 1
-            yield Term(line.number, word, value * (-1) ** match["signs"].count("-"))
+            yield ParsedTerm(line.number, word, value * (-1) ** match["signs"].count("-"))
             position = match.end()
     if carried:
         raise FileError(
@@ -74,7 +74,7 @@ def read_sum(lines: list[Line], numbers: Numbers) -> Iterator[Term]:
         )
 
 
-def read_sparse_pauli_op(lines: list[Line], numbers: Numbers) -> Iterator[Term]:
+def read_sparse_pauli_op(lines: list[Line], numbers: Numbers) -> Iterator[ParsedTerm]:
     """Read Qiskit's printed SparsePauliOp, with each word as it stands."""
     start = lines[0].number
     match = _SPARSE_PAULI_OP.fullmatch(" ".join(line.text for line in lines))
@@ -86,4 +86,6 @@ def read_sparse_pauli_op(lines: list[Line], numbers: Numbers) -> Iterator[Term]:
             "'# qubit 0: rightmost', then print(word, value) for each pair in its to_list().",
         )
     for word, value in zip(words, values, strict=True):
-        yield Term(start, read_word(word.strip(" '\""), start), numbers.read(value.strip(), start))
+        yield ParsedTerm(
+            start, read_word(word.strip(" '\""), start), numbers.read(value.strip(), start)
+        )

@@ -9,7 +9,7 @@ from pl_orm._readers.fields import read_fields, role
 from pl_orm._readers.numerals import NUMBER, Numbers, is_number
 from pl_orm._readers.sums import not_a_term, read_sum
 from pl_orm._readers.text import FileError, Line, find_separator, shown, split_cells
-from pl_orm._readers.words import WORD, Term, is_word, read_word
+from pl_orm._readers.words import WORD, ParsedTerm, is_word, read_word
 
 _SPACED_CELL = re.compile(
     rf"""["']([^"']*+)["'](?!\S)|((?:{WORD}|{NUMBER})(?!\S)|\S++)""", re.IGNORECASE
@@ -56,7 +56,7 @@ def header_names(line: Line, below: Line) -> list[str] | None:
 
 def read_named_columns(
     header: Line, names: list[str], lines: list[Line], numbers: Numbers
-) -> Iterator[Term]:
+) -> Iterator[ParsedTerm]:
     """Read the rows under a header."""
     separator = find_separator(header.text)
     roles = [role(name) for name in names]
@@ -79,7 +79,7 @@ def read_named_columns(
         yield read_fields(fields, line.number, numbers)
 
 
-def read_unnamed_columns(lines: list[Line], numbers: Numbers) -> Iterator[Term]:
+def read_unnamed_columns(lines: list[Line], numbers: Numbers) -> Iterator[ParsedTerm]:
     """Read lines that each hold a row or a part of a sum."""
     rows = [row_cells(line) for line in lines]
     if any(row and len(row) > 2 for row in rows):
@@ -90,7 +90,7 @@ def read_unnamed_columns(lines: list[Line], numbers: Numbers) -> Iterator[Term]:
     for line, row in zip(lines, rows, strict=True):
         word, value = sorted(row or (), key=is_number)
         coefficient = numbers.read(value, line.number, in_sum=word.startswith("["))
-        yield Term(line.number, read_word(word, line.number), coefficient)
+        yield ParsedTerm(line.number, read_word(word, line.number), coefficient)
 
 
 def _as_summand(line: Line, row: list[str] | None) -> Line:

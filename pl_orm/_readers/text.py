@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
-MAX_BYTES = 8 * 2**20
+MAX_TEXT_BYTES = 8 * 2**20
 MAX_TITLE_LINES = 1000
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
@@ -68,12 +68,14 @@ def _load(path: str | os.PathLike[str]) -> bytes:
         raise FileError(None, "This is a directory. Name a file in it.")
     try:
         with open(path, "rb") as file:
-            data = file.read(MAX_BYTES + 1)
+            data = file.read(MAX_TEXT_BYTES + 1)
     except OSError as error:
         message = f"{error.strerror}. Check the path and that you may read the file."
         raise FileError(None, message) from None
-    if len(data) > MAX_BYTES:
-        message = f"The file is over the limit of {MAX_BYTES // 2**20} MiB. Use a smaller problem."
+    if len(data) > MAX_TEXT_BYTES:
+        message = (
+            f"The file is over the limit of {MAX_TEXT_BYTES // 2**20} MiB. Use a smaller problem."
+        )
         raise FileError(None, message)
     return data
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from pl_orm._readers.text import FileError, shown
 
-MAX_QUBITS = 62
+MAX_FILE_QUBITS = 62
 MAX_TERMS = 50_000
 
 _INDEX = r"(?:_?[0-9]++|_\{[0-9]++\}|\((?:[0-9]++|wires=\[[0-9]++\]|q\([0-9]++\))\))"
@@ -21,7 +21,7 @@ _WORD = re.compile(WORD, re.IGNORECASE)
 _FACTORS = re.compile(_FACTOR, re.IGNORECASE)
 
 
-class Word(NamedTuple):
+class ParsedWord(NamedTuple):
     """The (qubit, letter) pairs other than I, and the number of qubits that the word implies."""
 
     factors: tuple[tuple[int, str], ...]
@@ -30,11 +30,11 @@ class Word(NamedTuple):
     stated: bool = False  # an identity that stands for a declared number of qubits
 
 
-class Term(NamedTuple):
+class ParsedTerm(NamedTuple):
     """A term as the file has it."""
 
     line: int
-    word: Word
+    word: ParsedWord
     coefficient: complex
 
 
@@ -43,7 +43,7 @@ def is_word(text: str) -> bool:
     return _WORD.fullmatch(text) is not None
 
 
-def read_word(text: str, line: int) -> Word:
+def read_word(text: str, line: int) -> ParsedWord:
     """Read a word, with a dense word's leftmost letter on qubit 0."""
     if not is_word(text):
         raise FileError(
@@ -58,23 +58,25 @@ def read_word(text: str, line: int) -> Word:
         )
     pairs = list(enumerate(letters.upper())) + [
         # float, since int refuses very long digit strings with a message of its own
-        (int(min(float(index), MAX_QUBITS)), factor.upper().removeprefix("PAULI")[0])
+        (int(min(float(index), MAX_FILE_QUBITS)), factor.upper().removeprefix("PAULI")[0])
         for factor in factors
         for index in re.findall("[0-9]+", factor)
     ]
     qubits = {qubit for qubit, _ in pairs}
     num_qubits = max(qubits, default=-1) + 1
-    if num_qubits > MAX_QUBITS:
+    if num_qubits > MAX_FILE_QUBITS:
         raise FileError(
             line,
-            f"{shown(text)} is past the limit of {MAX_QUBITS} qubits. "
-            f"Number the qubits from 0 to at most {MAX_QUBITS - 1}.",
+            f"{shown(text)} is past the limit of {MAX_FILE_QUBITS} qubits. "
+            f"Number the qubits from 0 to at most {MAX_FILE_QUBITS - 1}.",
         )
     if len(qubits) < len(pairs):
         raise FileError(
             line, f"{shown(text)} names a qubit twice. Correct the index or multiply the factors."
         )
-    return Word(tuple(sorted(pair for pair in pairs if pair[1] != "I")), num_qubits, bool(letters))
+    return ParsedWord(
+        tuple(sorted(pair for pair in pairs if pair[1] != "I")), num_qubits, bool(letters)
+    )
 
 
 def check_term_count(count: int, line: int) -> None:

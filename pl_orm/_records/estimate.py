@@ -6,7 +6,7 @@ from typing import Any
 
 from scipy.special import stdtrit
 
-from pl_orm._checks import check_fraction
+from pl_orm._core.checks import check_fraction
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -1,4 +1,4 @@
-"""Imported rows as a design that the estimators can trust, for the wires of each request.
+"""Imported rows as a design that the estimators can trust, for the wires of each moment.
 
 Rows of independent draws stay as they are. Otherwise the rows of each distinct setting are merged.
 In a finite design, the distinct settings are then a sample without replacement, however often each
@@ -6,7 +6,6 @@ was repeated.
 """
 
 from collections.abc import Hashable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -14,23 +13,25 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pl_orm._analysis.base import Unavailable
-from pl_orm._analysis.evaluation import Data
-from pl_orm._counts import Counts
-from pl_orm._ensembles import LocalSettings, Settings, StabilizerSettings
-from pl_orm._ensembles.stabilizer import pauli_bases
-from pl_orm._observables import Wires
-from pl_orm._protocols.design import Batch, Request
-from pl_orm._protocols.global_layout import MAX_SHADOW_WIRES, check_shadow_size
+from pl_orm._core.counts import Counts
+from pl_orm._core.errors import Unavailable
+from pl_orm._core.observables import Wires, in_order
+from pl_orm._core.quantity import Moment
+from pl_orm._data.batch import Batch
+from pl_orm._ensembles.family import LARGEST_POPULATION
+from pl_orm._ensembles.settings import Settings
+from pl_orm._ensembles.stabilizer import StabilizerSettings, pauli_bases
+from pl_orm._ensembles.unitary import LocalSettings
+from pl_orm._protocols.base import Protocol
 from pl_orm._protocols.limits import TABLE_ENTRIES
-from pl_orm._protocols.options import BRM, ORM, Protocol
+from pl_orm._protocols.shadow import check_shadow_size
 from pl_orm._records.bases import Bases, Indices, Repeats, first_rows
+from pl_orm._records.dataset import Dataset
 from pl_orm._records.randomness import FALSE_ALARMS, flaws
 
 _SUSPICIOUS = 1e-3  # Merging is valid for independent draws too, so a false alarm costs nothing.
 _SNAPSHOTS_PER_SETTING = 30  # With this many on average, no setting is left with too few.
 _HARMLESS_REPEATS = 0.02
-_LARGEST_POPULATION = 2**40
 _KEPT_SYSTEMS = 4
 
 Masks = NDArray[np.uint64]
@@ -39,12 +40,12 @@ Masks = NDArray[np.uint64]
 class ImportedRows:
     """``data`` has one batch of local settings, of which nothing is known yet."""
 
-    def __init__(self, data: Data) -> None:
+    def __init__(self, data: Dataset) -> None:
         self._data, self._design, self._counts = data, data.designs[0], data.counts[0][0]
         settings = self._design.batches[0].settings
         assert isinstance(settings, LocalSettings)
         self._settings = settings
-        self._kept: dict[tuple[frozenset[Hashable], bool], Data] = {}
+        self._kept: dict[tuple[frozenset[Hashable], bool], Dataset] = {}
 
     @cached_property
     def _bases(self) -> dict[Hashable, Bases]:
@@ -65,33 +66,30 @@ class ImportedRows:
                 refusals.append(refusal)
         raise refusals[0]
 
-    def data_for(self, request: Request, protocol: Protocol | None) -> Data:
-        """The data on the wires of ``request``; raises `Unavailable` if they would be biased."""
-        if not request.needs_shots or not set(request.system) <= set(self._design.wires):
+    def data_for(self, moments: Sequence[Moment], protocol: Protocol | None) -> Dataset:
+        """The data on the wires of ``moments``; raises `Unavailable` if they would be biased."""
+        moments = [moment for moment in moments if moment.needs_shots]
+        wires = in_order(wire for moment in moments for wire in moment.system)
+        if not wires or not set(wires) <= set(self._design.wires):
             return self._data
-        is_within = isinstance(protocol, ORM)
-        if isinstance(protocol, BRM) and len(request.system) > 1:
-            raise Unavailable(
-                "BRM needs settings from a global 3-design, and these are local. Use "
-                "protocol=pl_orm.Shadow()."
-            )
-        if is_within and request.observable.components:
+        is_within = protocol is not None and protocol._has_probes
+        if is_within and any(moment.observable.components for moment in moments):
             raise Unavailable(
                 "Pairs of shots within local settings give purities only. For an observable, use "
                 "protocol=pl_orm.Shadow()."
             )
-        if not is_within:
-            _check_size(request)
-        key = frozenset(request.system), is_within
+        for moment in [] if is_within else moments:
+            check_shadow_size(len(moment.system), moment.order)
+        key = frozenset(wires), is_within
         if key not in self._kept:
             self._kept = dict(list(self._kept.items())[1 - _KEPT_SYSTEMS :])
-            self._kept[key] = self._restricted(_sorted(request.system), is_within)
-        count = len(self._kept[key].counts[0][0])
-        if not is_within and count << len(request.system) > TABLE_ENTRIES:
+            self._kept[key] = self._restricted(wires, is_within)
+        count, width = len(self._kept[key].counts[0][0]), max(len(m.system) for m in moments)
+        if not is_within and count << width > TABLE_ENTRIES:
             raise Unavailable(
-                f"Shadow has memory for {TABLE_ENTRIES >> len(request.system):,} settings on "
-                f"{len(request.system)} wires, not {count:,}. Use fewer wires, or import the rows "
-                "in parts and average their Tr(Oρ²) and Tr(ρ²)."
+                f"Shadow has memory for {TABLE_ENTRIES >> width:,} settings on {width} wires, not "
+                f"{count:,}. Use fewer wires, or import the rows in parts and average their "
+                "Tr(Oρ²) and Tr(ρ²)."
             )
         return self._kept[key]
 
@@ -108,12 +106,12 @@ class ImportedRows:
                 "Haar measure or from the three Pauli bases."
             )
 
-    def _restricted(self, system: Wires, is_within: bool) -> Data:
+    def _restricted(self, system: Wires, is_within: bool) -> Dataset:
         positions = [self._design.wires.index(wire) for wire in system]
         bases = [self._bases[wire] for wire in system]
         repeats = Repeats.of(bases)
         self._check(system, repeats)
-        counts, firsts = self._counts.marginal(positions), first_rows(repeats.setting)
+        counts, firsts = self._counts.marginal(positions)[0], first_rows(repeats.setting)
         pauli_flips = None
         if all(each.is_pauli for each in bases):  # Their settings measure X, −Y and Z.
             pauli_flips = self._flips(system, [each.letters == 1 for each in bases])
@@ -131,7 +129,7 @@ class ImportedRows:
                     "differently. Use one rotation for each basis, or leave out readout=."
                 )
             rows, counts = firsts, _merged(counts, repeats.setting, flips)
-            if repeats.population <= _LARGEST_POPULATION:
+            if repeats.population <= LARGEST_POPULATION:
                 population = int(repeats.population)
         elif pauli_flips is not None:
             counts = _merged(counts, rows, pauli_flips)
@@ -178,26 +176,10 @@ class ImportedRows:
         return flips
 
 
-def _check_size(request: Request) -> None:
-    if request.order == 1 and len(request.system) > MAX_SHADOW_WIRES:
-        raise Unavailable(
-            f"expval works on at most {MAX_SHADOW_WIRES} wires at a time, not "
-            f"{len(request.system)}. Estimate the observable's terms in smaller groups."
-        )
-    check_shadow_size(len(request.system), request.order)
-
-
-def _sorted(wires: Sequence[Any]) -> Wires:
-    """The order in which `ORM` reads its reference."""
-    with suppress(TypeError, ValueError):
-        wires = sorted(wires)
-    return tuple(wires)
-
-
 def _merged(counts: Counts, setting: Indices, flips: Masks) -> Counts:
     """Flip some bits of each row, and add up the rows of each setting."""
     order = np.argsort(setting[counts.setting], kind="stable")
     starts = np.append(0, np.cumsum(np.bincount(setting[counts.setting])))
     outcomes = counts.outcomes ^ flips[counts.setting]
     pooled = Counts(counts.num_wires, starts, outcomes[order], counts.counts[order])
-    return pooled.marginal(range(counts.num_wires))
+    return pooled.marginal(range(counts.num_wires))[0]

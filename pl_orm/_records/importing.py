@@ -7,16 +7,16 @@ import numpy as np
 import pennylane as qml
 from numpy.typing import NDArray
 
-from pl_orm._analysis.evaluation import Data
-from pl_orm._archive import ArchiveError, read_arrays
-from pl_orm._calibration import Readout
-from pl_orm._counts import MAX_WIRES, Counts
-from pl_orm._ensembles import LocalSettings
-from pl_orm._protocols.design import Batch, Design
-from pl_orm._protocols.options import Shadow
-from pl_orm._records.fields import Path
-from pl_orm._records.stored_settings import unitarity_defect
-from pl_orm._tracing import to_numpy
+from pl_orm._core.archive import ArchiveError, read_arrays
+from pl_orm._core.counts import MAX_WIRES, Counts
+from pl_orm._core.fields import Path
+from pl_orm._core.tracing import to_numpy
+from pl_orm._data.batch import Batch
+from pl_orm._data.readout import Readout
+from pl_orm._ensembles.unitary import LocalSettings, unitarity_defect
+from pl_orm._protocols.base import Design
+from pl_orm._protocols.shadow import Shadow
+from pl_orm._records.dataset import Dataset
 
 UNITARY_TOLERANCE = 1e-3
 """Enough for matrices that were written down with four decimals."""
@@ -26,7 +26,7 @@ _TO_PAULI_BASIS = np.array([[[1, 1], [1, -1]], [[1, -1j], [1, 1j]], np.eye(2) * 
 Arrays = tuple[NDArray[Any], NDArray[Any]]
 
 
-def local_unitaries(unitaries: Any, bits: Any, wires: Any, readout: Any) -> Data:
+def local_unitaries(unitaries: Any, bits: Any, wires: Any, readout: Any) -> Dataset:
     """One batch with a setting for each row, as it was given."""
     unitaries = _numbers("unitaries", unitaries, "(settings, wires, 2, 2)")
     bits = _numbers("bits", bits, "(settings, shots, wires)")
@@ -51,7 +51,7 @@ def local_unitaries(unitaries: Any, bits: Any, wires: Any, readout: Any) -> Data
     )
     design = Design(Shadow(), labels, (Batch(settings, counts.totals),))
     calibration = None if readout is None else Readout._given(readout, labels)
-    return Data((design,), ((counts,),), 0, calibration)
+    return Dataset((design,), ((counts,),), 0, calibration)
 
 
 def _numbers(name: str, value: Any, shape: str) -> NDArray[Any]:
@@ -92,7 +92,7 @@ def _count(bits: NDArray[Any]) -> Counts:
         packed = packed << 1 | ones[:, :, wire]
     starts = np.arange(num_settings + 1) * num_shots
     shots = Counts(num_wires, starts, packed.ravel(), np.ones(packed.size, dtype=np.int64))
-    return shots.marginal(range(num_wires))
+    return shots.marginal(range(num_wires))[0]
 
 
 def _unitary(given: NDArray[Any]) -> NDArray[np.complex128]:

@@ -7,14 +7,15 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from pl_orm._analysis.evaluation import Data
-from pl_orm._calibration import GateNoise, Readout, gate_noise
-from pl_orm._counts import Counts, Histogram, deal
-from pl_orm._estimators.frame import Correction
-from pl_orm._gates import Gate, run_gates
-from pl_orm._observables import Wires
-from pl_orm._protocols.design import Batch, Design
-from pl_orm._records.record import Record
+from pl_orm._core.counts import Counts, Histogram, deal
+from pl_orm._core.gates import Gate, run_gates
+from pl_orm._core.observables import Wires
+from pl_orm._data import gate_noise
+from pl_orm._data.batch import Batch
+from pl_orm._data.correction import Correction
+from pl_orm._data.readout import Readout
+from pl_orm._protocols.base import Design
+from pl_orm._records.dataset import Contents, Dataset
 
 
 class NoShots(RuntimeError):
@@ -68,18 +69,18 @@ class Ledger:
         wires = [tuple(design.wires[at] for at in batch.positions) for design, batch, _ in uses]
         return wires + [self.calibrated] * 2 * bool(self.calibrated)
 
-    def record(self, histograms: Sequence[Histogram]) -> Record:
+    def contents(self, histograms: Sequence[Histogram]) -> Contents:
         """Assign each circuit's counts to its settings, and evaluate the calibrations."""
         counts, readout = self._assign(histograms), self.readout
         if self.calibrated:
             both = Counts.from_histograms(histograms[-2:], len(self.calibrated))
             readout = Readout._measured(both, self.calibrated)
         noise = self._gate_noise(histograms, readout) if self.probed else None
-        data = Data(self.designs, counts, self.seed, readout, noise)
+        data = Dataset(self.designs, counts, self.seed, readout, noise)
         first = len(histograms) - len(self.probed) - 2 * bool(self.calibrated)
         num_shots = sum(int(histogram[1].sum()) for histogram in histograms[first:])
         num_shots += sum(int(each.totals.sum()) for row in counts for each in row)
-        return Record(data, num_shots=num_shots, num_circuits=len(histograms))
+        return Contents(data, num_shots, len(histograms))
 
     def _assign(self, histograms: Sequence[Histogram]) -> tuple[tuple[Counts, ...], ...]:
         """Deal out the shots of a circuit that serves several settings as they were planned."""
@@ -102,7 +103,9 @@ class Ledger:
         each = iter(assigned)
         return tuple(tuple(next(each) for _ in design.batches) for design in self.designs)
 
-    def _gate_noise(self, histograms: Sequence[Histogram], readout: Readout | None) -> GateNoise:
+    def _gate_noise(
+        self, histograms: Sequence[Histogram], readout: Readout | None
+    ) -> gate_noise.GateNoise:
         signals, lengths = [], []
         suffixes: dict[Batch, list[list[Gate]]] = {}
         for index, histogram in zip(self.probed, histograms[len(self._uses) :], strict=False):
@@ -116,4 +119,4 @@ class Ledger:
             counts = Counts.from_histograms([histogram], len(design.wires))
             signals.append(gate_noise.signal(ideal, counts, correction))
             lengths.append(int(batch.entangling[setting]))
-        return GateNoise.fit(signals, lengths)
+        return gate_noise.GateNoise.fit(signals, lengths)

@@ -10,19 +10,26 @@ import pennylane as qml
 from numpy.typing import ArrayLike, NDArray
 from pennylane.operation import Operator
 
-from pl_orm._analysis.base import Unavailable
-from pl_orm._analysis.evaluation import Data
-from pl_orm._analysis.purity import PurityError
-from pl_orm._analysis.quantity import Quantity
-from pl_orm._analysis.shadows import GlobalAnalysis
-from pl_orm._calibration import Readout
-from pl_orm._measurements import MomentMP, distilled_expval, nonlinear_expval, purity
-from pl_orm._observables import Observable
-from pl_orm._protocols.design import Request
-from pl_orm._protocols.global_layout import check_shadow_size
-from pl_orm._protocols.options import Protocol
+from pl_orm._core.errors import PurityError
+from pl_orm._core.observables import Observable, Wires
+from pl_orm._core.quantity import (
+    DistilledExpval,
+    Moment,
+    NonlinearExpval,
+    Purity,
+    Quantity,
+    Request,
+    required,
+)
+from pl_orm._data.readout import Readout
+from pl_orm._estimators.chain_rule import Answer
+from pl_orm._protocols.base import Protocol
+from pl_orm._protocols.shadow import check_shadow_size
+from pl_orm._protocols.table import checked_protocol
 from pl_orm._records import importing, stored_records
+from pl_orm._records.dataset import Contents, Dataset
 from pl_orm._records.estimate import Estimate
+from pl_orm._records.exported_counts import read_counts
 from pl_orm._records.imported_rows import ImportedRows
 
 
@@ -36,14 +43,12 @@ class Record:
     give without bias is refused.
     """
 
-    def __init__(
-        self, data: Data, *, num_shots: int, num_circuits: int, _imported: bool = False
-    ) -> None:
-        self._data = data
-        self._rows = ImportedRows(data) if _imported else None
-        self.num_shots = num_shots
+    def __init__(self, contents: Contents) -> None:
+        self._contents, self._data = contents, contents.data
+        self._rows = ImportedRows(contents.data) if contents.imported else None
+        self.num_shots = contents.num_shots
         """The shots that came back, those of calibrations included."""
-        self.num_circuits = num_circuits
+        self.num_circuits = contents.num_circuits
         """The distinct circuits that ran."""
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -51,15 +56,12 @@ class Record:
 
         If the process dies, ``path`` holds either its old content or all of the new.
         """
-        imported = self._rows is not None
-        contents = stored_records.Contents(self._data, self.num_shots, self.num_circuits, imported)
-        stored_records.save(contents, path)
+        stored_records.save(self._contents, path)
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Record":
         """Read a file of `save`. A damaged, foreign, oversized or newer one is a `ValueError`."""
-        data, num_shots, num_circuits, imported = stored_records.load(path)
-        return cls(data, num_shots=num_shots, num_circuits=num_circuits, _imported=imported)
+        return cls(stored_records.load(path))
 
     @classmethod
     def from_local_unitaries(
@@ -85,8 +87,7 @@ class Record:
         """
         data = importing.local_unitaries(unitaries, bits, wires, readout)
         counts = data.counts[0][0]
-        shots = int(counts.totals.sum())
-        record = cls(data, num_shots=shots, num_circuits=len(counts), _imported=True)
+        record = cls(Contents(data, int(counts.totals.sum()), len(counts), imported=True))
         assert record._rows is not None
         record._rows.check_usable()
         return record
@@ -137,9 +138,7 @@ class Record:
                 ``"first_wire_left"`` as in PennyLane and Braket, or ``"first_wire_right"`` as in
                 Qiskit.
         """
-        from pl_orm._exchange import read_counts  # That package builds on this one.
-
-        return read_counts(folder, counts, bit_order=bit_order)
+        return cls(read_counts(folder, counts, bit_order=bit_order))
 
     @property
     def wires(self) -> tuple[Hashable, ...]:
@@ -167,35 +166,32 @@ class Record:
         self, op: Operator, wires: Any = None, *, order: int = 2, protocol: Protocol | None = None
     ) -> Estimate:
         """Estimate Tr(O ρ²)."""
-        return self._measure(nonlinear_expval(op, wires, order=order), order, protocol)
+        return self._measure(NonlinearExpval(required(op), wires, order), protocol)
 
     @qml.QueuingManager.stop_recording()
     def distilled_expval(
         self, op: Operator, wires: Any = None, *, order: int = 2, protocol: Protocol | None = None
     ) -> Estimate:
         """Estimate Tr(O ρ²) / Tr(ρ²)."""
-        return self._measure(distilled_expval(op, wires, order=order), order, protocol)
+        return self._measure(DistilledExpval(required(op), wires, order), protocol)
 
     @qml.QueuingManager.stop_recording()
     def purity(
         self, wires: Any = None, *, order: int = 2, protocol: Protocol | None = None
     ) -> Estimate:
         """Estimate Tr(ρ²)."""
-        return self._measure(purity(wires, order=order), order, protocol)
+        return self._measure(Purity(None, wires, order), protocol)
 
     @qml.QueuingManager.stop_recording()
     def expval(self, op: Operator, *, protocol: Protocol | None = None) -> Estimate:
         """Estimate the ordinary Tr(O ρ) from the same shots, with any calibration applied."""
-        measurement = nonlinear_expval(op)
-        observable = measurement.observable
-        support = tuple(dict.fromkeys(w for each in observable.components for w in each.wires))
-        if not support:
-            constant = Request(observable, self.wires, normalised=True)
-            return self._estimate(self._quantity(constant), constant)
-        systems = [wires for wires in self._data.repetitions if set(support) <= set(wires)]
-        is_local = all(b.settings.is_local for d in self._data.designs for b in d.batches)
-        system = systems[0] if systems and not is_local else support
-        return self._measure(measurement, 1, protocol, system)
+        observable = Observable.parse(op)
+        system = tuple(dict.fromkeys(w for each in observable.components for w in each.wires))
+        if not all(b.settings.is_local for d in self._data.designs for b in d.batches):
+            system = next((w for w in self._data.repetitions if set(system) <= set(w)), system)
+        # Tr ρ is 1, so the normalised form, which needs no shot, serves a constant.
+        moment = Moment(observable, system, normalised=not observable.components, order=1)
+        return self._respond(Request((moment,)), _checked(protocol))
 
     def rho_squared(
         self, wires: Any = None, *, protocol: Protocol | None = None
@@ -203,63 +199,47 @@ class Record:
         """The unbiased estimate of the matrix ρ², in the order of ``wires``, by Shadow or BRM."""
         system = self.wires if wires is None else tuple(qml.wires.Wires(wires))
         check_shadow_size(len(system), 2)
-        request, protocol = Request(Observable(), system), _checked(protocol)
-        analyses, _ = self._data_for(request, protocol).analyses(request, protocol)
-        squares = [each.power for each in analyses if isinstance(each, GlobalAnalysis)]
-        if not squares:
-            raise Unavailable("ORM gives no matrix. Use protocol=pl_orm.Shadow() or pl_orm.BRM().")
-        return qml.math.expand_matrix(np.mean(squares, axis=0), analyses[0].system, system)
+        moment, protocol = Moment(Observable(), system), _checked(protocol)
+        analyses, _ = self._data_for((moment,), protocol).analyses(moment, protocol)
+        square = np.mean([each.power for each in analyses], axis=0)
+        return qml.math.expand_matrix(square, analyses[0].system, system)
 
-    def _measure(
-        self,
-        measurement: MomentMP,
-        order: int,
-        protocol: Protocol | None,
-        system: tuple[Hashable, ...] = (),
-    ) -> Estimate:
-        touched = [wire for each in measurement.observable.components for wire in each.wires]
-        system = system or tuple(measurement.system or dict.fromkeys([*self.wires, *touched]))
-        request = Request(measurement.observable, system, measurement.normalised, order)
-        protocol = _checked(protocol)
-        return self._estimate(self._quantity(request, protocol), request, protocol)
+    def _measure(self, quantity: Quantity, protocol: Protocol | None = None) -> Estimate:
+        touched = [wire for each in quantity.observable.components for wire in each.wires]
+        system: Wires = tuple(quantity.wires or dict.fromkeys([*self.wires, *touched]))
+        return self._respond(quantity.request(system), _checked(protocol))
 
-    def _data_for(self, request: Request, protocol: Protocol | None) -> Data:
-        return self._data if self._rows is None else self._rows.data_for(request, protocol)
+    def _respond(self, request: Request, protocol: Protocol | None) -> Estimate:
+        return self._estimate(self._answer(request, protocol), protocol)
 
-    def _quantity(self, request: Request, protocol: Protocol | None = None) -> Quantity:
-        data = self._data_for(request, protocol)
+    def _data_for(self, moments: tuple[Moment, ...], protocol: Protocol | None) -> Dataset:
+        return self._data if self._rows is None else self._rows.data_for(moments, protocol)
+
+    def _answer(self, request: Request, protocol: Protocol | None = None) -> Answer:
+        data = self._data_for(request.moments, protocol)
         try:
-            quantity = data.quantity(request, protocol)
+            answer = data.answer(request, protocol)
         except PurityError as error:
             error.record = self
             raise
-        data.check_purity(request, protocol)
-        return quantity
+        for moment in request.moments:
+            data.check_purity(moment, protocol)
+        return answer
 
     def _estimate(
-        self,
-        quantity: Quantity,
-        request: Request,
-        protocol: Protocol | None = None,
-        tensor: Any = None,
+        self, answer: Answer, protocol: Protocol | None = None, tensor: Any = None
     ) -> Estimate:
-        variance = self._data_for(request, protocol).variance(quantity, request, protocol)
+        variance = self._data_for(answer.request.moments, protocol).variance(answer, protocol)
         return Estimate(
-            value=quantity.value,
+            value=answer.value,
             stderr=math.sqrt(variance.value),
             num_shots=self.num_shots,
             num_circuits=self.num_circuits,
             record=self,
             degrees_of_freedom=variance.freedom,
-            tensor=quantity.value if tensor is None else tensor,
+            tensor=answer.value if tensor is None else tensor,
         )
 
 
 def _checked(protocol: Any) -> Protocol | None:
-    if protocol is None or isinstance(protocol, Protocol):
-        return protocol
-    if protocol == "auto":
-        return None
-    raise TypeError(
-        f"protocol must be pl_orm.ORM(), pl_orm.BRM() or pl_orm.Shadow(), not {protocol!r}."
-    )
+    return None if protocol is None else checked_protocol(protocol, TypeError)

@@ -5,14 +5,16 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
-from pl_orm._calibration import Readout
-from pl_orm._counts import MAX_WIRES
-from pl_orm._observables import Key, Wires
-from pl_orm._protocols.design import Batch, Design, Probe, Recipe
-from pl_orm._protocols.options import ORM
-from pl_orm._records.fields import Json, Node, Reader, Writer, require, stored_labels
-from pl_orm._records.stored_options import read_protocol, write_protocol
-from pl_orm._records.stored_settings import read_settings, read_unitaries, write_settings
+from pl_orm._core.counts import MAX_WIRES
+from pl_orm._core.fields import Json, Node, Reader, Writer, require, stored_labels
+from pl_orm._core.observables import Key, Wires
+from pl_orm._data.batch import Batch, Probe, Recipe
+from pl_orm._data.readout import Readout
+from pl_orm._ensembles.family import Family
+from pl_orm._ensembles.stored import read_settings, write_settings
+from pl_orm._ensembles.unitary import read_unitaries
+from pl_orm._protocols.base import Design
+from pl_orm._protocols.table import read_protocol, write_protocol
 
 ARRAYS = ("planned_shots", "entangling_gates", "bits", "amplitudes")
 MAX_SHOTS = 2**53
@@ -23,8 +25,9 @@ def write_designs(designs: Sequence[Design], writer: Writer) -> list[Json]:
     return [
         {
             "wires": stored_labels(design.wires),
+            "tiling": design.tiling,
             "protocol": write_protocol(design.protocol, writer),
-            "batches": [_write_batch(batch, writer) for batch in design.batches],
+            "batches": [_write_batch(batch, writer) for batch in design.drawn],
             "terms": [_write_term(*item, design.wires) for item in design.recipes.items()],
         }
         for design in designs
@@ -53,16 +56,23 @@ def read_designs(
 def _read_design(node: Node, reader: Reader, has_gate_counts: bool) -> Design:
     wires = node.labels("wires")
     require(1 <= len(wires) <= MAX_WIRES, f"a design must have 1 to {MAX_WIRES} wires")
-    protocol = read_protocol(node.node("protocol"), reader, num_wires=len(wires))
-    batches = tuple(
-        _read_batch(each, reader, len(wires), has_gate_counts) for each in node.nodes("batches")
+    protocol = read_protocol(node.node("protocol"), reader, len(wires))
+    tiling = (
+        node.wholes("tiling", 0, len(wires)) if reader.version > 1 and node.has("tiling") else ()
     )
+    sizes = protocol._family(), len(set(tiling or wires)), has_gate_counts
+    batches = tuple(_read_batch(each, reader, *sizes) for each in node.nodes("batches"))
     require(batches, "a design has no batch")
     require(all(batch.probe for batch in batches[1:]), "only the first batch may lack a probe")
     terms = [_read_term(each, wires, batches) for each in node.nodes("terms")]
     require(len(dict(terms)) == len(terms), "a term is listed twice")
-    require(isinstance(protocol, ORM) or not (terms or batches[-1].probe), "only ORM has probes")
-    return Design(protocol, wires, batches, dict(terms))
+    require(protocol._has_probes or not (terms or batches[-1].probe), "only ORM has probes")
+    design = Design(protocol, wires, batches, dict(terms))
+    if not tiling:
+        return design
+    is_local = batches[0].settings.is_local and not (terms or batches[-1].probe)
+    require(is_local and len(tiling) == len(wires) and max(tiling) < sizes[1], "a tiling is wrong")
+    return design.tiled(wires, tiling)
 
 
 def _write_batch(batch: Batch, writer: Writer) -> Json:
@@ -93,13 +103,15 @@ def _write_batch(batch: Batch, writer: Writer) -> Json:
     return fields | {"probe": probe | {"inclusion": batch.inclusion, "pool": batch.pool}}
 
 
-def _read_batch(node: Node, reader: Reader, num_wires: int, has_gate_counts: bool) -> Batch:
+def _read_batch(
+    node: Node, reader: Reader, family: Family, num_wires: int, has_gate_counts: bool
+) -> Batch:
     count = node.whole("num_settings", 1)
     shots = reader.wholes("planned_shots", count, 1, MAX_SHOTS)
     entangling = reader.wholes("entangling_gates", count) if has_gate_counts else None
     probe = _read_probe(node.node("probe"), num_wires) if node.has("probe") else None
-    sizes = {"count": count, "num_wires": num_wires - (len(probe.head) if probe else 0)}
-    settings = read_settings(node.node("settings"), reader, **sizes)
+    sizes = family, count, num_wires - (len(probe.head) if probe else 0)
+    settings = read_settings(node.node("settings"), reader, *sizes)
     batch = Batch(settings, shots, probe, entangling=entangling)
     if probe is None:
         return batch
@@ -111,7 +123,7 @@ def _read_batch(node: Node, reader: Reader, num_wires: int, has_gate_counts: boo
         return replace(batch, head_unitaries=unitaries)
     if not node.has("negative_settings"):
         return batch
-    negative = read_settings(node.node("negative_settings"), reader, **sizes)
+    negative = read_settings(node.node("negative_settings"), reader, *sizes)
     require(negative.block_sizes == settings.block_sizes, "two eigenspaces have different blocks")
     return replace(batch, negative_settings=negative)
 

@@ -1,32 +1,21 @@
 """The record file, which docs/record-format.md specifies."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from pl_orm._analysis.evaluation import Data
-from pl_orm._calibration import GateNoise
-from pl_orm._counts import Counts
-from pl_orm._ensembles import LocalSettings
-from pl_orm._protocols.design import Design
-from pl_orm._protocols.options import Shadow
+from pl_orm._core.counts import Counts
+from pl_orm._core.fields import Node, Path, Reader, Writer, reading, require
+from pl_orm._data.gate_noise import GateNoise
+from pl_orm._data.readout import read_readout, write_readout
+from pl_orm._ensembles.unitary import LocalSettings
+from pl_orm._protocols.base import Design
+from pl_orm._protocols.shadow import Shadow
 from pl_orm._records import stored_designs
-from pl_orm._records.fields import Node, Path, Reader, Writer, reading, require
+from pl_orm._records.dataset import Contents, Dataset
 from pl_orm._records.stored_designs import MAX_SHOTS, read_designs, write_designs
-from pl_orm._records.stored_options import read_readout, write_readout
 
-FORMAT, VERSION = "pl_orm.record", 1
+FORMAT, VERSION = "pl_orm.record", 2
 _ARRAYS = (*stored_designs.ARRAYS, "num_outcomes", "outcomes", "counts")
 _MAX_DECAY = 300.0  # exp(−rate · gates) is squared and divided by, and must stay finite
-
-
-class Contents(NamedTuple):
-    """All that a record holds."""
-
-    data: Data
-    num_shots: int
-    num_circuits: int
-    imported: bool
 
 
 def save(contents: Contents, path: Path) -> None:
@@ -66,7 +55,7 @@ def load(path: Path) -> Contents:
         require(not imported or (_is_local(designs) and not noise), "its import is not local")
         shots = sum(int(each.counts.sum()) for row in counts for each in row)
         return Contents(
-            Data(designs, counts, header.whole("seed"), readout, noise),
+            Dataset(designs, counts, header.whole("seed"), readout, noise),
             header.whole("num_shots", shots),
             header.whole("num_circuits", len(designs) > 0),
             imported,

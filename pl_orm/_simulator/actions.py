@@ -64,7 +64,7 @@ class Action:
         return None
 
 
-class Step(NamedTuple):
+class CircuitStep(NamedTuple):
     """An action on numbered wires."""
 
     action: Action

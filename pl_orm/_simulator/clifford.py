@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pl_orm._simulator.actions import Step
+from pl_orm._core.walsh import group_elements, walsh
+from pl_orm._simulator.actions import CircuitStep
 from pl_orm._simulator.schedule import Suffix
-from pl_orm._walsh import group_elements, walsh
 
 
 class Gather(NamedTuple):
@@ -31,7 +31,7 @@ class Gather(NamedTuple):
 class _Rules:
     """The rules of some steps as tables with one row a step. Row 0 does nothing."""
 
-    def __init__(self, steps: Sequence[Step], axes: Mapping[int, int]) -> None:
+    def __init__(self, steps: Sequence[CircuitStep], axes: Mapping[int, int]) -> None:
         shape = (len(steps) + 1, 16)
         self.axes = np.full((len(steps) + 1, 2), len(axes))  # a spare axis that stays the identity
         self.source = np.zeros(shape, dtype=np.uint8)
@@ -48,7 +48,7 @@ class _Rules:
 
 
 def trace_back(
-    suffixes: Sequence[Suffix], steps: Mapping[int, Step], wires: tuple[int, ...]
+    suffixes: Sequence[Suffix], steps: Mapping[int, CircuitStep], wires: tuple[int, ...]
 ) -> Gather:
     """Find what suffixes that measure equally many wires see of the spectrum on ``wires``."""
     axes = {wire: axis for axis, wire in enumerate(wires)}

@@ -14,11 +14,11 @@ from pennylane.math import Interface
 from pennylane.tape import QuantumScript, QuantumScriptBatch
 from pennylane.transforms.core import CompilePipeline
 
-from pl_orm._simulator.batch import Batch
 from pl_orm._simulator.jobs import stream
 from pl_orm._simulator.limits import check_width
 from pl_orm._simulator.preprocess import NAME, build_pipeline
 from pl_orm._simulator.reference import simulate_alone
+from pl_orm._simulator.submission import Submission
 
 
 @simulator_tracking
@@ -126,4 +126,4 @@ class MixedSimulator(Device):
                 for position, tape in enumerate(circuits)
             )
         with qml.QueuingManager.stop_recording():
-            return Batch(circuits).run(entropy=entropy, executor=self._executor)
+            return Submission(circuits).run(entropy=entropy, executor=self._executor)

@@ -6,19 +6,23 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, Future
 
 from pl_orm._simulator import limits
-from pl_orm._simulator.actions import Step
-from pl_orm._simulator.jobs import Job, Results, run_job
+from pl_orm._simulator.actions import CircuitStep
+from pl_orm._simulator.jobs import Job, TapeResults, run_job
 from pl_orm._simulator.schedule import Group, SuffixGroup
 
 _MOST_JOBS = 64  # each starts from |0…0⟩, so more would repeat more of the shared gates
 
 
 def run_groups(
-    groups: Sequence[Group], steps: Sequence[Step], *, entropy: int, executor: Executor | None
-) -> Results:
+    groups: Sequence[Group],
+    steps: Sequence[CircuitStep],
+    *,
+    entropy: int,
+    executor: Executor | None,
+) -> TapeResults:
     """Return the result of every tape in the groups, by its position in the batch."""
     groups = sorted(groups, key=lambda group: group.prefix)
-    results: Results = {}
+    results: TapeResults = {}
     failures: list[Exception] = []
     if executor is not None:
         results, failures = _run_remotely(_jobs(groups, steps, entropy), executor)
@@ -35,7 +39,7 @@ def run_groups(
     return results
 
 
-def _jobs(groups: Sequence[Group], steps: Sequence[Step], entropy: int) -> Iterator[Job]:
+def _jobs(groups: Sequence[Group], steps: Sequence[CircuitStep], entropy: int) -> Iterator[Job]:
     """Share out the groups that can travel, each job with only the steps that it uses."""
     portable = [
         group
@@ -53,15 +57,15 @@ def _jobs(groups: Sequence[Group], steps: Sequence[Step], entropy: int) -> Itera
         yield Job(share, {number: steps[number] for number in numbers}, entropy)
 
 
-def _run_remotely(jobs: Iterator[Job], executor: Executor) -> tuple[Results, list[Exception]]:
+def _run_remotely(jobs: Iterator[Job], executor: Executor) -> tuple[TapeResults, list[Exception]]:
     """Return the results of the jobs that the executor completes, and why it failed the others.
 
     Executors share no exception for a lost worker, so any failure leaves the job to the caller.
     A fault of the circuit itself is then raised there.
     """
-    results: Results = {}
+    results: TapeResults = {}
     failures: list[Exception] = []
-    running: deque[tuple[Future[Results], int]] = deque()
+    running: deque[tuple[Future[TapeResults], int]] = deque()
 
     def collect_oldest() -> None:
         try:

@@ -11,7 +11,7 @@ import pennylane as qml
 from pennylane.operation import Channel, Operator, StatePrepBase
 from scipy.linalg import ishermitian
 
-from pl_orm._simulator.actions import Action, Step
+from pl_orm._simulator.actions import Action, CircuitStep
 
 Code = tuple[int, ...]
 
@@ -65,7 +65,7 @@ class Encoder:
     """
 
     def __init__(self) -> None:
-        self.steps: list[Step] = []
+        self.steps: list[CircuitStep] = []
         self._wires: dict[Hashable, int] = {}
         self._registers: dict[tuple[Hashable, ...], tuple[int, ...]] = {}
         self._numbers: dict[tuple[Action, tuple[Hashable, ...]], int] = {}
@@ -96,7 +96,7 @@ class Encoder:
     def _number(self, action: Action, labels: tuple[Hashable, ...]) -> int:
         number = self._numbers.setdefault((action, labels), len(self.steps))
         if number == len(self.steps):
-            self.steps.append(Step(action, self.wires(labels)))
+            self.steps.append(CircuitStep(action, self.wires(labels)))
         return number
 
     def _learn(self, op: Operator) -> Code:

@@ -10,10 +10,10 @@ from itertools import groupby
 import numpy as np
 from numpy.typing import NDArray
 
-from pl_orm._simulator.actions import Step, transfer_matrix
+from pl_orm._core.walsh import from_pauli_spectrum, pauli_spectrum
+from pl_orm._simulator.actions import CircuitStep, transfer_matrix
 from pl_orm._simulator.fusion import fuse
 from pl_orm._simulator.tensors import Block, Tensor, multiply
-from pl_orm._walsh import from_pauli_spectrum, pauli_spectrum
 
 VACUUM = Tensor((), np.ones(1))
 
@@ -23,7 +23,7 @@ _FUSED_AT_ONCE = 512  # steps; bounds the matrices held for a long circuit
 _SLAB = 1 << 16
 
 
-def evolve(state: Tensor, steps: Sequence[Step]) -> Tensor:
+def evolve(state: Tensor, steps: Sequence[CircuitStep]) -> Tensor:
     """Return the state after ``steps``."""
     for apply, run in groupby(steps, key=_method):
         state = apply(state, list(run))
@@ -104,17 +104,17 @@ def _layout(
         yield rows, 2 * offsets[rows, None] + offsets
 
 
-def _method(step: Step) -> Callable[[Tensor, list[Step]], Tensor]:
+def _method(step: CircuitStep) -> Callable[[Tensor, list[CircuitStep]], Tensor]:
     if step.action.prepares:
         return _prepare
     return _apply_transfers if len(step.wires) <= _WIDEST_TRANSFER else _apply_kraus
 
 
-def _span(state: Tensor, steps: Iterable[Step]) -> tuple[int, ...]:
+def _span(state: Tensor, steps: Iterable[CircuitStep]) -> tuple[int, ...]:
     return tuple(dict.fromkeys([*state.wires, *[wire for step in steps for wire in step.wires]]))
 
 
-def _apply_transfers(state: Tensor, steps: list[Step]) -> Tensor:
+def _apply_transfers(state: Tensor, steps: list[CircuitStep]) -> Tensor:
     num_wires = len(_span(state, steps))
     for start in range(0, len(steps), _FUSED_AT_ONCE):
         blocks = [
@@ -126,7 +126,7 @@ def _apply_transfers(state: Tensor, steps: list[Step]) -> Tensor:
     return state
 
 
-def _apply_kraus(state: Tensor, steps: list[Step]) -> Tensor:
+def _apply_kraus(state: Tensor, steps: list[CircuitStep]) -> Tensor:
     """Apply wide actions to the density matrix itself, where wire ``~w`` is the column of ``w``."""
     wires = _span(state, steps)
     axes = wires + tuple(~wire for wire in wires)
@@ -146,7 +146,7 @@ def _conjugate(density: Tensor, matrix: NDArray[np.complex128], rows: tuple[int,
     return multiply(Block.square(columns, matrix.conj()[None], size=2), half)
 
 
-def _prepare(state: Tensor, steps: list[Step]) -> Tensor:
+def _prepare(state: Tensor, steps: list[CircuitStep]) -> Tensor:
     for action, wires in steps:
         (matrix,) = action.matrices
         fresh = _from_matrix(matrix * matrix.conj().T if matrix.shape[1] == 1 else matrix, wires)

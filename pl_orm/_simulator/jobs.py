@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from pl_orm._simulator import limits
-from pl_orm._simulator.actions import Step
+from pl_orm._simulator.actions import CircuitStep
 from pl_orm._simulator.evolution import VACUUM, StateViews, evolve
 from pl_orm._simulator.readout import SuffixReader
 from pl_orm._simulator.sampling import frequencies
 from pl_orm._simulator.schedule import Group, MeasurementGroup, common_length
 from pl_orm._simulator.tensors import Tensor
 
-Results = dict[int, Any]
+TapeResults = dict[int, Any]
 
 
 @dataclass
@@ -23,7 +23,7 @@ class Job:
     """Groups, sorted by prefix, with all that it takes to run them anywhere and again."""
 
     groups: Sequence[Group]
-    steps: Mapping[int, Step]
+    steps: Mapping[int, CircuitStep]
     entropy: int
 
 
@@ -32,9 +32,9 @@ def stream(entropy: int, position: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(position,)))
 
 
-def run_job(job: Job) -> Results:
+def run_job(job: Job) -> TapeResults:
     """Run one job in this process."""
-    results: Results = {}
+    results: TapeResults = {}
     if not job.groups:
         return results
     reader = SuffixReader(job.steps, num_states=len({group.prefix for group in job.groups}))
@@ -53,7 +53,7 @@ def run_job(job: Job) -> Results:
 
 
 def _walk(
-    state: Tensor, depth: int, groups: Sequence[Group], steps: Mapping[int, Step], room: int
+    state: Tensor, depth: int, groups: Sequence[Group], steps: Mapping[int, CircuitStep], room: int
 ) -> Iterator[tuple[StateViews, Group]]:
     """Yield each group with its state, given the state after the first ``depth`` steps of all.
 

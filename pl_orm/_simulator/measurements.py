@@ -14,9 +14,9 @@ from pennylane.operation import Operator
 from pennylane.pauli import PauliWord
 from pennylane.tape import QuantumScript
 
+from pl_orm._core.walsh import from_pauli_spectrum, walsh
 from pl_orm._simulator.evolution import StateViews
 from pl_orm._simulator.sampling import frequencies
-from pl_orm._walsh import from_pauli_spectrum, walsh
 
 
 class PauliSum(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pl_orm._simulator import limits
-from pl_orm._simulator.actions import Step, transfer_matrices
+from pl_orm._simulator.actions import CircuitStep, transfer_matrices
 from pl_orm._simulator.clifford import trace_back
 from pl_orm._simulator.evolution import StateViews, apply_block, restrict, to_matrix
 from pl_orm._simulator.fusion import fuse
@@ -36,7 +36,7 @@ def _num_bytes(prepared: Any) -> int:
 class SuffixReader:
     """Reads groups of suffixes, keeping what it works out about them for the next state."""
 
-    def __init__(self, steps: Mapping[int, Step], *, num_states: int) -> None:
+    def __init__(self, steps: Mapping[int, CircuitStep], *, num_states: int) -> None:
         self._steps = steps
         self._prepared: dict[Hashable, Any] = {}
         self._room = limits.SUFFIX_CACHE_BYTES if num_states > 1 else 0
@@ -51,7 +51,7 @@ class SuffixReader:
 
     def _prepare(
         self,
-        build: Callable[[Sequence[Suffix], Mapping[int, Step], tuple[int, ...]], _Prepared],
+        build: Callable[[Sequence[Suffix], Mapping[int, CircuitStep], tuple[int, ...]], _Prepared],
         suffixes: tuple[Suffix, ...],
         wires: tuple[int, ...],
     ) -> _Prepared:
@@ -102,7 +102,7 @@ class SuffixReader:
 
 
 def _transfer_program(
-    suffixes: Sequence[Suffix], steps: Mapping[int, Step], wires: tuple[int, ...]
+    suffixes: Sequence[Suffix], steps: Mapping[int, CircuitStep], wires: tuple[int, ...]
 ) -> tuple[list[Block], list[Block]]:
     """Return blocks for the wires that the suffixes leave alone, and stacks for the others.
 
@@ -121,7 +121,7 @@ def _transfer_program(
 
 
 def _unitaries(
-    suffixes: Sequence[Suffix], steps: Mapping[int, Step], wires: tuple[int, ...]
+    suffixes: Sequence[Suffix], steps: Mapping[int, CircuitStep], wires: tuple[int, ...]
 ) -> NDArray[np.complex128]:
     """Return the matrix of each suffix on ``wires``."""
     products = []

@@ -12,7 +12,7 @@ from itertools import compress, count, pairwise, takewhile
 from operator import ne
 from typing import NamedTuple
 
-from pl_orm._simulator.actions import Step
+from pl_orm._simulator.actions import CircuitStep
 from pl_orm._simulator.encoding import Code
 from pl_orm._simulator.limits import check_width
 from pl_orm._simulator.measurements import Measurements
@@ -29,7 +29,7 @@ class Method(Enum):
     DENSE = auto()
 
 
-class Circuit(NamedTuple):
+class EncodedTape(NamedTuple):
     """A tape that returns the distribution of some wires; zero shots means exactly."""
 
     position: int
@@ -82,7 +82,9 @@ def common_length(first: Code, second: Code) -> int:
     return next(compress(count(), map(ne, first, second)), min(len(first), len(second)))
 
 
-def group_circuits(circuits: Sequence[Circuit], steps: Sequence[Step]) -> list[SuffixGroup]:
+def group_circuits(
+    circuits: Sequence[EncodedTape], steps: Sequence[CircuitStep]
+) -> list[SuffixGroup]:
     """Share out the circuits among groups."""
 
     @cache
@@ -123,8 +125,10 @@ def group_circuits(circuits: Sequence[Circuit], steps: Sequence[Step]) -> list[S
 
 
 def _cut(
-    circuits: Sequence[Circuit], steps: Sequence[Step], is_clifford: Callable[[int], bool]
-) -> Iterator[tuple[Code, list[Circuit]]]:
+    circuits: Sequence[EncodedTape],
+    steps: Sequence[CircuitStep],
+    is_clifford: Callable[[int], bool],
+) -> Iterator[tuple[Code, list[EncodedTape]]]:
     """Yield prefixes, each with the circuits that are to be read from its state.
 
     Rotations count as Clifford only on a second look. Otherwise an ansatz at angle zero would be
@@ -156,7 +160,7 @@ def _cut(
         yield (prefix if len(family) > 1 else family[0].code), family
 
 
-def _general_kind(steps: list[Step], measured: tuple[int, ...]) -> _Kind | None:
+def _general_kind(steps: list[CircuitStep], measured: tuple[int, ...]) -> _Kind | None:
     """Choose how to read a non-Clifford suffix; ``None`` if it is best run as a prefix."""
     layout = tuple([step.wires for step in steps])
     support = frozenset().union(*layout)

@@ -4,14 +4,15 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 
 from pl_orm._variational.problem import Problem
-from pl_orm._variational.result import Step, VQEResult
+from pl_orm._variational.result import VQEResult
 from pl_orm._variational.schedule import Schedule
 from pl_orm._variational.state import Folder
+from pl_orm._variational.step import Step
+from pl_orm._workflow.stream import entropy_of
 
 Callback = Callable[[Step], object]
 
@@ -79,7 +80,7 @@ def vqe(
     >>> print(f"{result.unmitigated.value:.2f} becomes {result.energy.value:.2f}")
     -0.96 becomes -1.00
     """
-    from pl_orm._variational.run import Run
+    from pl_orm._variational.run import Run  # torch takes long to load
 
     problem = Problem(hamiltonian, ansatz, device, order, noise_model)
     schedule = Schedule(
@@ -94,10 +95,6 @@ def vqe(
     callbacks = list(callback) if isinstance(callback, Sequence) else [callback]
     if not all(map(callable, callbacks)):
         raise TypeError(f"callback must be a function or a list of them, not {callback!r}.")
-    try:
-        entropy = np.random.default_rng(seed).integers(2**62, size=2).tolist()
-    except (TypeError, ValueError):
-        raise ValueError(f"seed must be None or a whole number from 0 up, not {seed!r}.") from None
     folder = None if checkpoint is None else Folder(checkpoint)
-    run = Run(problem, params, optimizer, schedule, entropy, folder, options)
+    run = Run(problem, params, optimizer, schedule, entropy_of(seed), folder, options)
     return run.finish(callbacks, progress)

@@ -8,10 +8,13 @@ from typing import Any, NamedTuple
 import pennylane as qml
 import torch
 
-import pl_orm
+from pl_orm._core.errors import PurityError, PurityWarning
+from pl_orm._records.estimate import Estimate
 from pl_orm._variational.problem import Problem, digest
 from pl_orm._variational.schedule import Schedule
 from pl_orm._variational.state import Folder, State
+from pl_orm._workflow.estimating import estimate
+from pl_orm._workflow.plan import plan
 
 _ATTEMPTS_AT_THE_CEILING = 3
 
@@ -30,8 +33,8 @@ class Cost(NamedTuple):
 class Reading(NamedTuple):
     """Both energies, from one set of shots."""
 
-    distilled: "pl_orm.Estimate"
-    unmitigated: "pl_orm.Estimate"
+    distilled: Estimate
+    unmitigated: Estimate
 
 
 class Meter:
@@ -73,8 +76,8 @@ class Meter:
             # Shots that are left over depend on the draw, so only a whole budget's cost is reused.
             if key not in self._costs or self._costs[key].value != shots:
                 qnode = qnode or qml.set_shots(self._qnode, shots)
-                plan = pl_orm.plan(qnode, verbose=False)(self.params)
-                self._costs[key] = Cost(plan.num_shots, plan.gradient_shots)
+                planned = plan(qnode, verbose=False)(self.params)
+                self._costs[key] = Cost(planned.num_shots, planned.gradient_shots)
         return self._costs[key]
 
     def measure(self, *, gradient: bool) -> Reading:
@@ -83,10 +86,10 @@ class Meter:
         while True:
             try:
                 return self._attempt(gradient)
-            except (pl_orm.PurityError, pl_orm.PurityWarning) as error:
+            except (PurityError, PurityWarning) as error:
                 failures += self.shots == self.schedule.ceiling
                 if failures == _ATTEMPTS_AT_THE_CEILING:
-                    raise pl_orm.PurityError(
+                    raise PurityError(
                         f"Step {len(self.state.history)} failed {failures} times at "
                         f"{self.shots:,} shots, the most allowed. {error}"
                     ) from error
@@ -101,7 +104,7 @@ class Meter:
             raise OutOfBudget
         self._charge({name: cost.value})
         with warnings.catch_warnings(), torch.set_grad_enabled(gradient):
-            warnings.simplefilter("error", pl_orm.PurityWarning)
+            warnings.simplefilter("error", PurityWarning)
             reading = self._read(qnode)
         checked = [reading.distilled.tensor]
         if gradient:
@@ -152,7 +155,7 @@ class Meter:
             self.folder.save(self.state)
 
     def _read(self, qnode: qml.QNode) -> Reading:
-        distilled = pl_orm.estimate(qnode)(self.params)
+        distilled = estimate(qnode)(self.params)
         if distilled.record is None:
             value = float(self.problem.exact_unmitigated()(self.params.detach()))
             return Reading(distilled, _without_shots(value, 0.0))
@@ -162,5 +165,5 @@ class Meter:
             return Reading(distilled, _without_shots(math.nan, math.inf))
 
 
-def _without_shots(value: float, stderr: float) -> "pl_orm.Estimate":
-    return pl_orm.Estimate(value=value, stderr=stderr, num_shots=0, num_circuits=0)
+def _without_shots(value: float, stderr: float) -> Estimate:
+    return Estimate(value=value, stderr=stderr, num_shots=0, num_circuits=0)

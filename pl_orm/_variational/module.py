@@ -7,8 +7,9 @@ import pennylane as qml
 import torch
 from pennylane.operation import Operator
 
-import pl_orm
+from pl_orm._records.estimate import Estimate
 from pl_orm._variational.problem import Problem, as_parameters
+from pl_orm._workflow.estimating import estimate
 
 
 class DistilledEnergy(torch.nn.Module):
@@ -56,6 +57,6 @@ class DistilledEnergy(torch.nn.Module):
         """The energy at ``params``."""
         return self.qnode(self.params)
 
-    def estimate(self) -> "pl_orm.Estimate":
+    def estimate(self) -> Estimate:
         """The energy with its error bar. Its ``tensor`` is differentiable, from the same shots."""
-        return pl_orm.estimate(self.qnode)(self.params)
+        return estimate(self.qnode)(self.params)

@@ -1,26 +1,33 @@
 """The plot of a run."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
-if TYPE_CHECKING:
-    from pl_orm._variational.result import VQEResult
+from pl_orm._records.estimate import Estimate
+from pl_orm._variational.step import Step
 
 _STANDARD_ERRORS = 1.96
 
 
-def draw(result: "VQEResult", exact: float | None, unit: str | None) -> Figure:
+def draw(
+    history: Sequence[Step],
+    energy: Estimate,
+    unmitigated: Estimate,
+    total_shots: int,
+    exact: float | None,
+    unit: str | None,
+) -> Figure:
     """A figure that needs no display and leaves pyplot's state alone."""
     figure = Figure(figsize=(7, 4), layout="constrained")
-    axes, history = figure.subplots(), result.history
-    if result.total_shots:
+    axes = figure.subplots()
+    if total_shots:
         # A step measures its energy first, and then pays for its gradient.
         starts = [0, *(step.total_shots for step in history)]
         spent = [start + step.shots for start, step in zip(starts, history, strict=False)]
-        spent.append(result.total_shots)
+        spent.append(total_shots)
         axes.set_xlabel("Shots spent, gradients included")
         axes.xaxis.set_major_formatter(EngFormatter())
     else:
@@ -31,8 +38,8 @@ def draw(result: "VQEResult", exact: float | None, unit: str | None) -> Figure:
     raw = [(step.unmitigated, step.unmitigated_stderr) for step in history]
     distilled = [(step.energy, step.stderr) for step in history]
     for name, colour, points, final in (
-        ("Unmitigated", "#D55E00", raw, result.unmitigated),
-        ("Distilled", "#0072B2", distilled, result.energy),
+        ("Unmitigated", "#D55E00", raw, unmitigated),
+        ("Distilled", "#0072B2", distilled, energy),
     ):
         values, errors = np.array([*points, (final.value, final.stderr)]).T
         widths = _STANDARD_ERRORS * errors
@@ -44,5 +51,5 @@ def draw(result: "VQEResult", exact: float | None, unit: str | None) -> Figure:
         axes.axhline(exact, color="black", ls="--", lw=1, label=f"Exact {exact:.5f}")
     axes.set_ylabel(f"Energy ({unit})" if unit else "Energy")
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, title="Bands: 95% intervals" if result.total_shots else None)
+    axes.legend(frameon=False, title="Bands: 95% intervals" if total_shots else None)
     return figure

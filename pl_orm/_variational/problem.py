@@ -10,7 +10,8 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 
-import pl_orm
+from pl_orm._workflow.measurements import distilled_expval
+from pl_orm._workflow.transform import randomize
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Problem:
     def distilled(self, shots: int | None, options: Mapping[str, Any]) -> qml.QNode:
         """The distilled energy, randomized with ``options``."""
         qnode = qml.set_shots(self._qnode(self._measure), shots)
-        return self._noisy(pl_orm.randomize(qnode, **options))
+        return self._noisy(randomize(qnode, **options))
 
     def exact_unmitigated(self) -> qml.QNode:
         """The ordinary energy with no shots."""
@@ -84,7 +85,7 @@ class Problem:
         }
 
     def _measure(self) -> Any:
-        return pl_orm.distilled_expval(self.hamiltonian, order=self.order)
+        return distilled_expval(self.hamiltonian, order=self.order)
 
     def _qnode(self, measure: Callable[[], Any]) -> qml.QNode:
         def circuit(params: Any) -> Any:

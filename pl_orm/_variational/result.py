@@ -2,39 +2,10 @@
 
 import os
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-if TYPE_CHECKING:
-    from pl_orm import Estimate
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class Step:
-    """One step of the optimiser, with what was measured before it moved.
-
-    With `SPSA` the energies are the means of the two on either side of ``params``.
-
-    Attributes:
-        index: The step's number, from 0.
-        energy: The distilled energy at ``params``, with the standard error ``stderr``.
-        unmitigated: The ordinary energy from the same shots, with ``unmitigated_stderr``. It is
-            NaN if the settings cannot give it.
-        shots: The budget of one evaluation in this step; 0 in exact mode.
-        total_shots: Every shot of the run up to the end of this step.
-        params: Where the step started.
-    """
-
-    index: int
-    energy: float
-    stderr: float
-    unmitigated: float
-    unmitigated_stderr: float
-    shots: int
-    total_shots: int
-    params: NDArray[np.float64] = field(repr=False)
+from pl_orm._records.estimate import Estimate
+from pl_orm._variational.step import Step
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -53,8 +24,8 @@ class VQEResult:
     """
 
     params: Any
-    energy: "Estimate"
-    unmitigated: "Estimate"
+    energy: Estimate
+    unmitigated: Estimate
     history: tuple[Step, ...] = field(repr=False)
     total_shots: int
     stop_reason: str
@@ -73,9 +44,9 @@ class VQEResult:
             exact: The true ground energy, drawn as a line.
             unit: That of the energy, for the axis label.
         """
-        from pl_orm._variational.plot import draw
+        from pl_orm._variational.plot import draw  # matplotlib takes long to load
 
-        figure = draw(self, exact, unit)
+        figure = draw(self.history, self.energy, self.unmitigated, self.total_shots, exact, unit)
         if path is not None:
             figure.savefig(path, dpi=130)
         return figure

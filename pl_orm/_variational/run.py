@@ -12,14 +12,15 @@ import torch
 from numpy.typing import NDArray
 from tqdm import tqdm
 
-import pl_orm
+from pl_orm._core.errors import PurityError
 from pl_orm._variational import optimizers
 from pl_orm._variational.meter import Meter, OutOfBudget, Reading
 from pl_orm._variational.problem import Problem
-from pl_orm._variational.result import Step, VQEResult
+from pl_orm._variational.result import VQEResult
 from pl_orm._variational.schedule import Schedule
 from pl_orm._variational.spsa import SPSA
 from pl_orm._variational.state import Folder, State
+from pl_orm._variational.step import Step
 
 
 class Run:
@@ -121,7 +122,7 @@ class Run:
             ) as bar:
                 reason = self._descend(callbacks, bar)
             final = self.meter.final()
-        except pl_orm.PurityError as error:
+        except PurityError as error:
             vars(error).update(params=self.params.detach().clone(), history=tuple(state.history))
             raise
         return VQEResult(

@@ -7,7 +7,7 @@ from itertools import takewhile
 from numbers import Integral, Real
 from typing import Any
 
-from pl_orm._variational.result import Step
+from pl_orm._variational.step import Step
 
 GROWTH = 2
 """The factor by which the shots rise."""

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from pl_orm._archive import TEMPORARY_SUFFIX, ArchiveError, read_archive, write_archive
-from pl_orm._variational.result import Step
+from pl_orm._core.archive import TEMPORARY_SUFFIX, ArchiveError, read_archive, write_archive
+from pl_orm._variational.step import Step
 
 FORMAT, VERSION = "pl_orm.vqe", 1
 

@@ -12,7 +12,7 @@ import autograd.numpy
 import numpy as np
 from numpy.typing import NDArray
 
-from pl_orm._tracing import is_traced
+from pl_orm._core.tracing import is_traced
 
 Array = NDArray[np.float64]
 Jacobian = Callable[[], Array]

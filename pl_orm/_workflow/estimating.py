@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pennylane as qml
 
-from pl_orm._measurements import MomentMP
-from pl_orm._records import Estimate
-from pl_orm._tracing import to_numpy
+from pl_orm._core.tracing import to_numpy
+from pl_orm._records.estimate import Estimate
+from pl_orm._workflow.measurements import QuantityMP
 from pl_orm._workflow.qnode import RandomizedQNode, find, locate, promote
-from pl_orm._workflow.splitting import Split, has_moments
+from pl_orm._workflow.splitting import Split, has_quantities
 from pl_orm._workflow.transform import randomize
 
 
@@ -32,7 +32,7 @@ def single_tape(qnode: RandomizedQNode, args: Any, kwargs: Any) -> qml.tape.Quan
             f"A transform before randomize turns the circuit into {len(tapes)}, whose errors "
             "pl_orm cannot combine. Call the QNode itself, or handle each circuit separately."
         )
-    if not has_moments(tapes[0]):
+    if not has_quantities(tapes[0]):
         raise ValueError(
             "The QNode returns no nonlinear measurement. Return pl_orm.nonlinear_expval, "
             "pl_orm.distilled_expval or pl_orm.purity."
@@ -61,9 +61,8 @@ def estimate(qnode: qml.QNode) -> Callable[..., Any]:
     def run(*args: Any, **kwargs: Any) -> Any:
         elements: list[Any] = []
 
-        def listen(split: Split, copies: list[Any], ordinary: Any) -> None:
-            estimates = [results.estimates(tensors) for results, tensors in copies]
-            elements.append(split.assemble(estimates, ordinary))
+        def listen(split: Split, evaluations: list[Any], ordinary: Any) -> None:
+            elements.append(split.assemble([each.estimates() for each in evaluations], ordinary))
 
         tape = single_tape(randomized, args, kwargs)
         if not tape.shots:
@@ -80,7 +79,7 @@ def _exact(tape: qml.tape.QuantumScript, result: Any) -> Any:
         values = qml.pytrees.flatten(result)[0]
     estimates = [
         Estimate(value=to_numpy(value)[()], stderr=0.0, num_shots=0, num_circuits=1, tensor=value)
-        if isinstance(measurement, MomentMP)
+        if isinstance(measurement, QuantityMP)
         else value
         for measurement, value in zip(tape.measurements, values, strict=True)
     ]

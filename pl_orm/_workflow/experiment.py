@@ -1,37 +1,29 @@
 """One evaluation: the designs and calibrations that a budget buys, as distinct circuits."""
 
 import math
-from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
-import networkx as nx
 import numpy as np
 import pennylane as qml
 from numpy.typing import NDArray
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from pl_orm._calibration import Readout, gate_noise
-from pl_orm._counts import Histogram
-from pl_orm._gates import Gate, OperatorBuilder
-from pl_orm._hardware import route
-from pl_orm._observables import Key, Wires
-from pl_orm._protocols import choice
-from pl_orm._protocols.design import Design, Request
-from pl_orm._protocols.layout import Layout, TooFewShots
-from pl_orm._protocols.limits import Limits, dense_gate_cost
-from pl_orm._records import Record
+from pl_orm._core.gates import Gate, OperatorBuilder, dense_gate_cost
+from pl_orm._core.observables import Wires
+from pl_orm._data import gate_noise
+from pl_orm._data.readout import Readout
+from pl_orm._hardware import JobStore, route
+from pl_orm._protocols.base import Design
+from pl_orm._protocols.limits import Limits
 from pl_orm._records.ledger import Ledger
-from pl_orm._workflow.options import Randomization
+from pl_orm._workflow.spending import Spending
+from pl_orm._workflow.splitting import Split
+from pl_orm._workflow.stream import Randomization
 
-CALIBRATION_SHARE = 0.1
-_MIN_CALIBRATION_SHOTS = 50
-_GATE_CALIBRATION_CIRCUITS = 48
 _RUNS_PER_CIRCUIT = 1.4
-
-Edges = Sequence[tuple[Hashable, Hashable]]
 
 
 class Circuit(NamedTuple):
@@ -42,86 +34,6 @@ class Circuit(NamedTuple):
     shots: int
     entangling: int
     preparation: list[Operator] | None = None
-
-
-@dataclass(frozen=True)
-class Target:
-    """What an experiment must fit: limits, and the coupling map if there is one."""
-
-    limits: Limits
-    edges: Edges | None = None
-
-    @classmethod
-    def of(cls, options: Randomization, edges: Edges | None, **facts: object) -> "Target":
-        distances = (
-            None
-            if edges is None
-            else dict(nx.all_pairs_shortest_path_length(nx.Graph(list(edges))))
-        )
-        if options.entangling_error is not None:
-            facts["entangling_error"] = options.entangling_error
-        limits = Limits(
-            max_circuits=options.max_circuits,
-            max_entangling_gates=options.max_entangling_gates,
-            mitigated=options.readout is not None,
-            distances=distances,
-            **facts,  # type: ignore[arg-type]
-        )
-        return cls(limits, edges)
-
-
-class Budget:
-    """The division of one evaluation's shots among calibrations and designs."""
-
-    def __init__(
-        self,
-        requests: Sequence[Request],
-        shots: int,
-        options: Randomization,
-        limits: Limits,
-        known: Mapping[Key, float],
-    ) -> None:
-        self.known, self.shots = known, shots
-        requests = [request for request in requests if request.needs_shots]
-        self.wires = tuple(dict.fromkeys(wire for request in requests for wire in request.system))
-        fewest = max(_MIN_CALIBRATION_SHOTS, limits.min_shots)
-        share = int(CALIBRATION_SHARE * shots) if requests else 0
-        self.readout_shots = share // 2 if options.calibrates_readout else 0
-        self.gate_circuits = (
-            min(_GATE_CALIBRATION_CIRCUITS, share // fewest) if options.gate_noise else 0
-        )
-        if requests and (options.calibrates_readout or options.gate_noise) and share < 2 * fewest:
-            raise ValueError(
-                f"A calibration takes a tenth of the shots and needs {2 * fewest}, but the budget "
-                f"is {shots}. Use qml.set_shots({20 * fewest}) or more."
-            )
-        if limits.max_circuits:
-            self.gate_circuits = min(self.gate_circuits, max(2, limits.max_circuits // 4))
-            left = limits.max_circuits - 2 * bool(self.readout_shots) - self.gate_circuits
-            if left < 1:
-                raise ValueError(
-                    f"Calibration alone exceeds max_circuits={limits.max_circuits}. Raise it."
-                )
-            limits = replace(limits, max_circuits=left)
-        self.gate_shots = share // self.gate_circuits if self.gate_circuits else 0
-        left = shots - 2 * self.readout_shots - self.gate_circuits * self.gate_shots
-        try:
-            self.parts = choice.by_system(options.fixed_protocol, requests, left, limits, known)
-        except TooFewShots as error:
-            raise error.scaled(shots) from None
-
-    def layouts(self, rng: np.random.Generator) -> list[list[Layout]]:
-        """The repetitions of each design."""
-        try:
-            return [
-                [
-                    choice.lay_out(protocol, requests, shots, limits, self.known, rng)
-                    for _ in range(protocol.num_repetitions)
-                ]
-                for protocol, requests, shots, limits in self.parts
-            ]
-        except TooFewShots as error:
-            raise error.scaled(self.shots) from None
 
 
 class Experiment:
@@ -136,30 +48,31 @@ class Experiment:
         unit: If set, the shots of each run of a circuit, apart from the readout calibration's.
         runs: How often each circuit runs.
         ledger: What turns the circuits' counts into a record.
+        store: Where its finished jobs are saved, if anywhere.
     """
 
     def __init__(
         self,
-        requests: Sequence[Request],
+        split: Split,
         shots: int,
-        options: Randomization,
-        target: Target,
+        randomization: Randomization,
+        limits: Limits,
         entropy: Sequence[int],
+        store: JobStore | None,
     ) -> None:
-        rng = np.random.default_rng(entropy)
-        self.requests, self.target = requests, target
-        self.budget = Budget(requests, shots, options, target.limits, dict(options.known))
-        self.readout = None
-        if options.readout is not None and not options.calibrates_readout and self.budget.wires:
-            self.readout = Readout._given(options.readout, self.budget.wires)
-        layouts = self.budget.layouts(rng)
+        rng, options = np.random.default_rng(entropy), randomization.options
+        self.split, self.limits, self.store, self.readout = split, limits, store, None
+        self.spending = Spending(split.moments, shots, options, limits, randomization.stream.known)
+        if options.readout is not None and not options.calibrates_readout and self.spending.wires:
+            self.readout = Readout._given(options.readout, self.spending.wires)
+        self.layouts = self.spending.layouts(rng)
         self.circuits: list[Circuit] = []
         self.members: list[list[NDArray[np.int64]]] = []
         self._index: dict[object, int] = {}
-        self.designs = tuple(self._add(each.draw(rng)) for group in layouts for each in group)
+        self.designs = tuple(self._add(share.draw(each, rng)) for share, each in self.layouts)
         self.num_prepared = len(self.circuits)
-        probed = self._add_gate_calibration() if self.budget.gate_circuits else []
-        self.unit = self._equalise() if target.limits.equal_shots else None
+        probed = self._add_gate_calibration() if self.spending.gate_circuits else []
+        self.unit = self._equalise() if limits.equal_shots else None
         self.runs = [circuit.shots // (self.unit or circuit.shots) for circuit in self.circuits]
         self._add_readout_calibration()
         self.runs += [1] * (len(self.circuits) - len(self.runs))
@@ -170,21 +83,19 @@ class Experiment:
             seed=self.seed,
             readout=self.readout,
             probed=probed,
-            calibrated=self.budget.wires if self.budget.readout_shots else (),
+            calibrated=self.spending.wires if self.spending.readout_shots else (),
         )
 
     def _add(self, design: Design) -> Design:
-        edges, labels = self.target.edges, design.wires
+        edges, labels = self.limits.edges, design.wires
         if edges is not None:
             labels = tuple(dict.fromkeys([*labels, *(wire for edge in edges for wire in edge)]))
             pairs = [(labels.index(first), labels.index(second)) for first, second in edges]
         build, members, batches = OperatorBuilder(labels), [], []
         for batch in design.batches:
             wires, indices = tuple(design.wires[position] for position in batch.positions), []
-            controlled = getattr(design.protocol, "blocks", None) == "controlled"
-            for gates, shots in zip(
-                batch.gates(controlled=controlled), batch.shots.tolist(), strict=True
-            ):
+            suffixes = design.protocol._suffixes(batch)
+            for gates, shots in zip(suffixes, batch.shots.tolist(), strict=True):
                 is_fixed = all(gate.matrix is None for gate in gates)
                 key = (design.wires, wires, *gates) if is_fixed else object()
                 index = self._index.setdefault(key, len(self.circuits))
@@ -199,7 +110,7 @@ class Experiment:
                     )
                 indices.append(index)
             members.append(np.array(indices))
-            if self.budget.gate_circuits:
+            if self.spending.gate_circuits:
                 batch = replace(
                     batch, entangling=np.array([self.circuits[i].entangling for i in indices])
                 )
@@ -212,7 +123,7 @@ class Experiment:
             len(gate.wires) - 1 if gate.matrix is None else dense_gate_cost(len(gate.wires))
             for gate in gates
         )
-        limit = self.target.limits.max_entangling_gates
+        limit = self.limits.max_entangling_gates
         if limit is not None and count > limit:
             raise ValueError(
                 f"A suffix has {count} two-qubit gates, but max_entangling_gates is {limit}. "
@@ -223,20 +134,24 @@ class Experiment:
     @qml.QueuingManager.stop_recording()
     def _add_gate_calibration(self) -> list[int]:
         """Repeat some circuits on the known state, and return which."""
-        budget = self.budget
+        spending = self.spending
         is_dynamic = any(
             isinstance(op, qml.ops.Conditional) for each in self.circuits for op in each.suffix
         )
-        if is_dynamic or max(len(design.wires) for design in self.designs) > gate_noise.MAX_WIRES:
+        if (
+            is_dynamic
+            or max(len(design.wires) for design in self.designs) > gate_noise.MAX_CALIBRATED_WIRES
+        ):
             raise ValueError(
                 f"gate_noise='calibrate' simulates the settings on a known state, for up to "
-                f"{gate_noise.MAX_WIRES} wires and no mid-circuit measurement. Leave it out."
+                f"{gate_noise.MAX_CALIBRATED_WIRES} wires and no mid-circuit measurement. "
+                "Leave it out."
             )
         # The circuits are picked evenly by length, and share all the shots set aside.
         by_length = np.argsort([circuit.entangling for circuit in self.circuits], kind="stable")
-        count = min(budget.gate_circuits, len(by_length))
+        count = min(spending.gate_circuits, len(by_length))
         probed = by_length[np.linspace(0, len(by_length) - 1, count).round().astype(int)].tolist()
-        shots = budget.gate_circuits * budget.gate_shots // count
+        shots = spending.gate_circuits * spending.gate_shots // count
         for circuit in [self.circuits[index] for index in probed]:
             turns = [qml.RY(gate_noise.POLAR_ANGLE, [wire]) for wire in circuit.wires]
             turns += [qml.RZ(gate_noise.AZIMUTH, [wire]) for wire in circuit.wires]
@@ -249,7 +164,7 @@ class Experiment:
         Where that would starve a setting or exceed the limit on circuits, each distinct number of
         shots stays a job of its own.
         """
-        shots, limits = np.array([circuit.shots for circuit in self.circuits]), self.target.limits
+        shots, limits = np.array([circuit.shots for circuit in self.circuits]), self.limits
         if len(set(shots)) < 2:
             return None
         runs = np.maximum(1, np.round(shots * (_RUNS_PER_CIRCUIT / shots.mean()))).astype(int)
@@ -257,7 +172,7 @@ class Experiment:
         unit = int(shots.sum() // runs.sum())
         fewest = min(batch.shots.min() for design in self.designs for batch in design.batches)
         is_starved = fewest * (runs * unit / shots).min() < 4 or unit < limits.min_shots
-        if is_starved or runs.sum() + 2 * bool(self.budget.readout_shots) > (
+        if is_starved or runs.sum() + 2 * bool(self.spending.readout_shots) > (
             limits.max_circuits or math.inf
         ):
             return None
@@ -267,32 +182,16 @@ class Experiment:
 
     @qml.QueuingManager.stop_recording()
     def _add_readout_calibration(self) -> None:
-        wires, shots = self.budget.wires, self.budget.readout_shots
+        wires, shots = self.spending.wires, self.spending.readout_shots
         if shots:
             for preparation in [], [qml.X([wire]) for wire in wires]:
                 self.circuits.append(Circuit([], wires, shots, 0, preparation))
 
-    @cached_property
-    def _measurements(self) -> dict[Wires, list[qml.measurements.ProbabilityMP]]:
-        with qml.QueuingManager.stop_recording():
-            return {
-                w: [qml.probs(wires=list(w))] for w in {circuit.wires for circuit in self.circuits}
-            }
-
+    @qml.QueuingManager.stop_recording()
     def tapes(self, operations: Sequence[Operator]) -> list[QuantumScript]:
         """A tape for each circuit, with the user's ``operations`` in front."""
+        ends = {w: [qml.probs(wires=list(w))] for w in {each.wires for each in self.circuits}}
         return [
-            QuantumScript(
-                [
-                    *(operations if circuit.preparation is None else circuit.preparation),
-                    *circuit.suffix,
-                ],
-                self._measurements[circuit.wires],
-                shots=circuit.shots,
-            )
-            for circuit in self.circuits
+            QuantumScript([*(operations if start is None else start), *suffix], ends[wires], shots)
+            for suffix, wires, shots, _, start in self.circuits
         ]
-
-    def record(self, histograms: Sequence[Histogram]) -> Record:
-        """Assign each circuit's counts to its settings, and evaluate the calibrations."""
-        return self.ledger.record(histograms)

@@ -1,28 +1,21 @@
-"""The options of one `randomize`, and the state that it keeps from call to call."""
+"""The options of one `randomize`."""
 
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from pl_orm._calibration import Readout
-from pl_orm._checks import check_choice, check_count
-from pl_orm._hardware import Checkpoint
-from pl_orm._observables import Key
-from pl_orm._protocols.options import Protocol
+from pl_orm._core.checks import check_choice, check_count
+from pl_orm._data.readout import Readout
+from pl_orm._protocols.base import Protocol
+from pl_orm._protocols.table import checked_protocol
 
 
-@dataclass(eq=False, repr=False)
-class Randomization:
-    """See `randomize` for the options. Copies of a QNode share one of these.
-
-    Attributes:
-        index: The number of the next evaluation, which picks its random stream.
-        retry_index: Where the next call starts instead, after one that failed with a checkpoint.
-        known: The distilled value of each term in the latest evaluation.
-    """
+@dataclass(frozen=True, eq=False)
+class Options:
+    """See `randomize`."""
 
     protocol: Any = "auto"
     seed: Any = None
@@ -35,18 +28,9 @@ class Randomization:
     circuits_per_job: int | None = None
     shots_per_circuit: int | None = None
     checkpoint: str | os.PathLike[str] | None = None
-    device: Any = None
-
-    index: int = field(default=0, init=False)
-    retry_index: int | None = field(default=None, init=False)
-    known: dict[Key, float] = field(default_factory=dict, init=False)
 
     def __post_init__(self) -> None:
-        if not isinstance(self.protocol, Protocol) and not _is(self.protocol, "auto"):
-            raise ValueError(
-                f"Unknown protocol {self.protocol!r}. Use 'auto', or an object: pl_orm.ORM(), "
-                "pl_orm.BRM() or pl_orm.Shadow()."
-            )
+        checked_protocol(self.protocol, ValueError)
         if isinstance(self.readout, str):
             check_choice("readout", self.readout, ("calibrate", None))
         elif self.readout is not None:
@@ -60,33 +44,12 @@ class Randomization:
         if error is not None and not (isinstance(error, Real) and 0 <= error < 1):
             raise ValueError(f"entangling_error must be a number from 0 up to 1, not {error!r}.")
         if self.coupling_map is not None:
-            self.coupling_map = list(self.coupling_map)
-        try:
-            self.entropy: list[int] = (
-                np.random.default_rng(self.seed).integers(2**62, size=2).tolist()
-            )
-        except (TypeError, ValueError):
-            raise ValueError(
-                "seed must be None, a whole number from 0 up, or a NumPy Generator, not "
-                f"{self.seed!r}."
-            ) from None
-        self.journal = None if self.checkpoint is None else Checkpoint(self.checkpoint)
+            object.__setattr__(self, "coupling_map", tuple(self.coupling_map))
 
     @property
     def fixed_protocol(self) -> Protocol | None:
-        return self.protocol if isinstance(self.protocol, Protocol) else None
+        return checked_protocol(self.protocol, ValueError)
 
     @property
     def calibrates_readout(self) -> bool:
-        return _is(self.readout, "calibrate")
-
-    def take_index(self) -> int:
-        self.index += 1
-        return self.index - 1
-
-    def __repr__(self) -> str:
-        return f"protocol={self.protocol!r}"
-
-
-def _is(value: Any, text: str) -> bool:
-    return isinstance(value, str) and value == text
+        return isinstance(self.readout, str)

@@ -14,12 +14,8 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from pl_orm._core.tracing import is_traced, to_numpy
 from pl_orm._hardware import Backend
-from pl_orm._tracing import is_traced, to_numpy
-
-# Any hardware decomposition of these has their own frequencies, whatever noise it holds.
-_SAFE_ON_HARDWARE = {"CRX", "CRY", "CRZ", "IsingXX", "IsingYY", "IsingZZ", "MultiRZ", "PauliRot"}
-_SIMULATOR_MODULES = ("pennylane.devices.default_", "pennylane_lightning", "pl_orm")
 
 
 class Shift(NamedTuple):
@@ -58,7 +54,6 @@ class Shifter:
     inputs: list[Any] = field(default_factory=list)
     _columns: dict[int, int] = field(default_factory=dict)
     _seen: dict[int, tuple[Operator, list[Operator], list[Shift]]] = field(default_factory=dict)
-    _whole: dict[str, bool] = field(default_factory=dict)
 
     @qml.QueuingManager.stop_recording()
     def unwrap(self, operations: Sequence[Operator]) -> tuple[list[Operator], list[Shift]]:
@@ -90,7 +85,7 @@ class Shifter:
         if not trainable or isinstance(op, qml.GlobalPhase):
             return [plain], []
         rules = [_rule(plain, index) for index in trainable]
-        if (None in rules or not self._runs_whole(plain)) and op.has_decomposition:
+        if (None in rules or not self.backend.runs_whole(plain)) and op.has_decomposition:
             return self.unwrap(op.decomposition())
         shifts = []
         for index, rule in zip(trainable, rules, strict=True):
@@ -111,21 +106,6 @@ class Shifter:
                 ]
                 shifts.append(Shift(0, _rebound(op, moved), coefficient, column))
         return [plain], shifts
-
-    def _runs_whole(self, op: Operator) -> bool:
-        if self.backend.ideal_gates or len(op.wires) == 1 or isinstance(op, qml.ops.Conditional):
-            return True
-        if op.name not in self._whole:
-            device = self.backend.device
-            inner = getattr(device, "original_device", device)
-            is_simulator = type(inner).__module__.startswith(_SIMULATOR_MODULES)
-            probe = QuantumScript([op], [qml.probs(wires=op.wires)], shots=1)
-            self._whole[op.name] = (is_simulator or op.name in _SAFE_ON_HARDWARE) and any(
-                other.name == op.name
-                for tape in device.preprocess_transforms()([probe])[0]
-                for other in tape.operations
-            )
-        return self._whole[op.name]
 
 
 def _rebound(op: Operator, values: Sequence[Any]) -> Operator:

@@ -1,51 +1,51 @@
 """Separating a tape's nonlinear measurements from its ordinary ones, within one budget."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import pennylane as qml
 from pennylane.measurements import ExpectationMP, MeasurementProcess
 from pennylane.tape import QuantumScript
 
-from pl_orm._measurements import MomentMP
-from pl_orm._observables import Wires
-from pl_orm._protocols.design import Request
-from pl_orm._tracing import interface_of, is_abstract
+from pl_orm._core.observables import in_order
+from pl_orm._core.tracing import interface_of, is_abstract
+from pl_orm._workflow.measurements import QuantityMP
 
 ORDINARY_SHARE = 0.25
 
 
-def has_moments(tape: QuantumScript) -> bool:
-    return any(isinstance(measurement, MomentMP) for measurement in tape.measurements)
+def has_quantities(tape: QuantumScript) -> bool:
+    return any(isinstance(measurement, QuantityMP) for measurement in tape.measurements)
 
 
 class Split:
     """A tape with finite shots and no broadcasting, as requests and as ordinary tapes.
 
     Attributes:
+        moments: Those of all requests that need shots.
         budgets: The shots left for the requests, for each copy of a shot vector.
         ordinary_tapes: These share the rest, so that no device runs more than the tape's shots.
     """
 
     def __init__(self, tape: QuantumScript) -> None:
         self.tape = tape
-        moments = [each for each in tape.measurements if isinstance(each, MomentMP)]
+        nonlinear = [each for each in tape.measurements if isinstance(each, QuantityMP)]
         numbers = [value for op in tape.operations for value in op.data]
-        numbers += [value for each in moments for value in each.observable.coefficients]
+        numbers += [value for each in nonlinear for value in each.observable.coefficients]
         _check_runnable(tape, numbers)
         self.interface = interface_of(*numbers)
         touched = [wire for op in tape.operations for wire in op.wires]
-        touched += [wire for each in moments if each.system is None for wire in each.wires]
-        order = _canonical([*touched, *(wire for each in tape.measurements for wire in each.wires)])
+        touched += [wire for each in nonlinear if each.system is None for wire in each.wires]
+        order = in_order([*touched, *(wire for each in tape.measurements for wire in each.wires)])
         self.requests = []
-        for each in moments:
+        for each in nonlinear:
             chosen = set(each.system or touched or order)
             system = tuple(wire for wire in order if wire in chosen)
             if not system:
                 raise ValueError(f"{each!r} has no wires: the circuit is empty. Give wires=.")
-            self.requests.append(Request(each.observable, system, each.normalised, each.order))
-        self._split_ordinary([m for m in tape.measurements if not isinstance(m, MomentMP)])
+            self.requests.append(each.quantity.request(system))
+        self.moments = [m for request in self.requests for m in request.moments if m.needs_shots]
+        self._split_ordinary([m for m in tape.measurements if not isinstance(m, QuantityMP)])
 
     def _split_ordinary(self, measurements: list[MeasurementProcess]) -> None:
         """Give each group of measurements that one circuit can serve a tape of its own."""
@@ -77,28 +77,20 @@ class Split:
             shots - n * len(tapes) for shots, n in zip(self.tape.shots, each, strict=True)
         ]
 
-    def assemble(self, moments: Sequence[Sequence[Any]], results: Sequence[Any]) -> Any:
-        """The tape's result, from each copy's moments and from those of the ordinary tapes."""
+    def assemble(self, nonlinear: Sequence[Sequence[Any]], results: Sequence[Any]) -> Any:
+        """The tape's result, from each copy's nonlinear values and the ordinary tapes' results."""
         is_vector = self.tape.shots.has_partitioned_shots
-        ordinary: list[dict[int, Any]] = [{} for _ in moments]
+        ordinary: list[dict[int, Any]] = [{} for _ in nonlinear]
         for group, tapes, combine in self._groups:
             combined = combine(tuple(results[tapes]))
             for found, values in zip(ordinary, combined if is_vector else [combined], strict=True):
                 found.update(zip(group, values if len(group) > 1 else [values], strict=True))
         copies = []
-        for own, found in zip(moments, ordinary, strict=True):
+        for own, found in zip(nonlinear, ordinary, strict=True):
             sources = iter([found[index] for index in sorted(found)]), iter(own)
-            values = tuple(next(sources[isinstance(m, MomentMP)]) for m in self.tape.measurements)
+            values = tuple(next(sources[isinstance(m, QuantityMP)]) for m in self.tape.measurements)
             copies.append(values if len(values) > 1 else values[0])
         return tuple(copies) if is_vector else copies[0]
-
-
-def _canonical(wires: Iterable[Hashable]) -> Wires:
-    """Sorted if the labels allow it, and in order of first use if not."""
-    distinct: list[Any] = list(dict.fromkeys(wires))
-    with suppress(TypeError, ValueError):
-        distinct = sorted(distinct)
-    return tuple(distinct)
 
 
 def _check_runnable(tape: QuantumScript, numbers: Sequence[Any]) -> None:
@@ -112,15 +104,3 @@ def _check_runnable(tape: QuantumScript, numbers: Sequence[Any]) -> None:
             "randomize does not support postselection: the shift rules do not hold for a "
             "renormalised state. Remove postselect= from the mid-circuit measurement."
         )
-
-
-def each_element(
-    expand: Callable[[QuantumScript], tuple[Sequence[QuantumScript], Callable[[Any], Any]]],
-    tape: QuantumScript,
-) -> tuple[Sequence[QuantumScript], Callable[[Any], Any]]:
-    """Apply ``expand`` to each element of a broadcast tape, or to the tape itself."""
-    if tape.batch_size is None:
-        return expand(tape)
-    elements, stack = qml.transforms.broadcast_expand(tape)
-    tapes, combine = qml.transform(expand)(elements)
-    return tapes, lambda results: stack(combine(results))

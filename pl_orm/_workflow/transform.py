@@ -3,26 +3,18 @@
 import copy
 import os
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pennylane as qml
 from pennylane.tape import QuantumScript
 from pennylane.transforms.core import BoundTransform, Transform
 
-from pl_orm._counts import Histogram, deal
-from pl_orm._hardware.histograms import from_frequencies
-from pl_orm._hardware.layout import checked_edges
-from pl_orm._protocols.options import Protocol
-from pl_orm._tracing import interface_of, is_traced, to_numpy
+from pl_orm._protocols.base import Protocol
 from pl_orm._workflow import qnode as qnodes
-from pl_orm._workflow.execution import Executor
-from pl_orm._workflow.experiment import Experiment, Target
-from pl_orm._workflow.options import Randomization
-from pl_orm._workflow.qnode import Expansion
-from pl_orm._workflow.results import Results, Slopes
-from pl_orm._workflow.splitting import Split, each_element, has_moments
+from pl_orm._workflow.options import Options
+from pl_orm._workflow.route import Transformed, expand
+from pl_orm._workflow.stream import Randomization
+from pl_orm._workflow.tape_runner import TapeRunner
 
 
 def _options(*args: Any, **kwargs: Any) -> tuple[tuple[Randomization], dict[str, Any]]:
@@ -31,7 +23,7 @@ def _options(*args: Any, **kwargs: Any) -> tuple[tuple[Randomization], dict[str,
         return (args[0],), {}
     if len(args) > 3 or "device" in kwargs:
         raise TypeError("randomize takes protocol, seed and readout, and its options by keyword.")
-    return (Randomization(*args, **kwargs),), {}
+    return (Randomization.start(Options(*args, **kwargs)),), {}
 
 
 class _Randomize(Transform):
@@ -41,7 +33,7 @@ class _Randomize(Transform):
         return super().__call__(*args, **(kwargs if args or kwargs else {"protocol": "auto"}))
 
 
-def _as_transform(function: Callable[..., Expansion]) -> Any:
+def _as_transform(function: Callable[..., Transformed]) -> Any:
     return _Randomize(function, setup_inputs=_options)
 
 
@@ -60,7 +52,7 @@ def randomize(
     circuits_per_job: int | None = None,
     shots_per_circuit: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
-) -> Expansion:
+) -> Transformed:
     """Expand nonlinear measurements into randomized circuits that any device runs.
 
     The QNode's shots are the whole budget of one evaluation; ordinary measurements beside the
@@ -98,107 +90,18 @@ def randomize(
     >>> print(round(circuit(), 1))
     0.8
     """
-    (options,), _ = _options(protocol)
-    if not tape.shots or not has_moments(tape):
-        return [tape], lambda results: results[0]
-    return each_element(lambda element: _expand(element, options), tape)
-
-
-def _expand(tape: QuantumScript, options: Randomization) -> Expansion:
-    """Tapes that return probabilities, for PennyLane to run and differentiate."""
-    split = Split(tape)
-    if options.device is not None:
-        # Drawing or listing a QNode shows its next call, and must not change what that draws.
-        target = Executor(options, options.device, qml.CompilePipeline()).target(split)
-        indices = [options.index + copy for copy in range(len(split.budgets))]
-    else:
-        if options.journal or options.circuits_per_job or options.shots_per_circuit:
-            raise ValueError(
-                "checkpoint, circuits_per_job and shots_per_circuit need the device. Apply "
-                "randomize to a QNode, not to a tape."
-            )
-        edges = options.coupling_map and checked_edges(options.coupling_map, None)
-        target, indices = Target.of(options, edges), [options.take_index() for _ in split.budgets]
-    experiments = [
-        Experiment(split.requests, shots, options, target, [*options.entropy, index])
-        for shots, index in zip(split.budgets, indices, strict=True)
-    ]
-    tapes, sources = _distinct_tapes(experiments, tape)
-
-    def finish(results: Any) -> Any:
-        left = [_histogram(*pair) for pair in zip(tapes, results, strict=False)]
-        copies = []
-        for experiment, indices in zip(experiments, sources, strict=True):
-            rng, histograms = np.random.default_rng([experiment.seed, 1]), []
-            for circuit, index in zip(experiment.circuits, indices, strict=True):
-                part, left[index] = deal(left[index], circuit.shots / left[index][1].sum(), rng)
-                histograms.append(part)
-            probabilities = [results[index] for index in indices]
-            copies.append(_values(Results(experiment, histograms), probabilities, split.interface))
-        return split.assemble(copies, results[len(tapes) :])
-
-    return [*tapes, *split.ordinary_tapes], finish
-
-
-def _distinct_tapes(
-    experiments: list[Experiment], tape: QuantumScript
-) -> tuple[list[QuantumScript], list[list[int]]]:
-    """The tapes, and the one that serves each circuit of each experiment.
-
-    The copies of a shot vector would repeat tapes, whose samples PennyLane's cache would share.
-    """
-    num_parameters = sum(len(op.data) for op in tape.operations)
-    trainable = [index for index in tape.trainable_params if index < num_parameters]
-    tapes: list[QuantumScript] = []
-    places: dict[object, int] = {}
-    sources: list[list[int]] = []
-    for experiment in experiments:
-        sources.append([])
-        for circuit, own in zip(
-            experiment.circuits, experiment.tapes(tape.operations), strict=True
-        ):
-            is_prepared = circuit.preparation is None
-            key = is_prepared, circuit.wires, *(circuit.preparation or ()), *circuit.suffix
-            index = places.setdefault(key if len(experiments) > 1 else id(own), len(tapes))
-            if index == len(tapes):
-                tapes.append(own)
-            else:
-                tapes[index] = own.copy(shots=tapes[index].shots.total_shots + circuit.shots)
-            tapes[index].trainable_params = trainable if is_prepared else []
-            sources[-1].append(index)
-    return tapes, sources
-
-
-def _histogram(tape: QuantumScript, result: Any) -> Histogram:
-    frequencies, num_wires = to_numpy(result), len(tape.measurements[0].wires)
-    if frequencies.shape != (1 << num_wires,) or abs(frequencies.sum() - 1) > 1e-4:
-        raise ValueError(
-            "randomize expected each circuit's outcome frequencies. Transforms that change "
-            "results, gradient transforms among them, must come before it or not at all."
-        )
-    precision = 1e-6 if frequencies.dtype == np.float32 else 1e-9
-    shots = [tape.shots.total_shots]
-    return from_frequencies([frequencies], shots, num_wires=num_wires, precision=precision)[0]
-
-
-def _values(results: Results, probabilities: list[Any], interface: str) -> list[Any]:
-    traced = [index for index, result in enumerate(probabilities) if is_traced(result)]
-
-    def jacobian() -> Any:
-        tables = Slopes(results).dense()
-        return np.hstack([tables[index] for index in traced])
-
-    interface = interface if interface != "numpy" else interface_of(*probabilities)
-    return results.tensors([probabilities[index] for index in traced], jacobian, interface)
+    (bound,), _ = _options(protocol)
+    # Drawing or listing a QNode shows its next call, and must not change what that draws.
+    return expand(tape, TapeRunner(bound if bound.device is None else bound.preview()))
 
 
 @randomize.register(qml.QNode)
 def _on_qnode(qnode: qml.QNode, *args: Any, **kwargs: Any) -> qml.QNode:
     if qnodes.find(qnode):
         raise ValueError("This QNode is randomized already. Apply randomize to the original one.")
-    (options,), _ = _options(*args, **kwargs)
+    (given,), _ = _options(*args, **kwargs)
     randomized = qnodes.promote(copy.copy(qnode))
-    bound = BoundTransform(randomize, args=(replace(options, device=qnode.device),))
+    bound = BoundTransform(randomize, args=(Randomization.start(given.options, qnode.device),))
     randomized.compile_pipeline.append(bound)
     return randomized
 

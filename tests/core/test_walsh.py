@@ -5,7 +5,7 @@ import pytest
 from dense import pauli, random_hermitian
 from scipy.linalg import hadamard
 
-from pl_orm._walsh import from_pauli_spectrum, group_elements, pauli_spectrum, walsh
+from pl_orm._core.walsh import from_pauli_spectrum, group_elements, pauli_spectrum, walsh
 
 
 def word(x, z, num_wires):

@@ -13,7 +13,7 @@ import torch
 from hardware.circuits import all_differ, as_dict, prefix, run, tape, uniform
 from qiskit_aer import AerSimulator
 
-from pl_orm._archive import ArchiveError, read_archive, write_archive
+from pl_orm._core.archive import ArchiveError, read_archive, write_archive
 from pl_orm._hardware import Backend, Checkpoint, circuit_fingerprint
 
 SAMPLE = Path(__file__).parent / "checkpoint_v1"

@@ -6,7 +6,8 @@ from qiskit import qasm2
 from qiskit.quantum_info import Operator
 from qiskit_aer import AerSimulator
 
-from pl_orm._hardware import parse_counts, to_qasm
+from pl_orm._core.counts import parse_counts
+from pl_orm._hardware import to_qasm
 
 
 @pytest.mark.parametrize("labels", [(0, 1, 2), (4, 0, 2), ("b", 1, "a")])

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.linalg import expm
 from scipy.stats import unitary_group
 
-from pl_orm._gates import Gate, OperatorBuilder
+from pl_orm._core.gates import Gate, OperatorBuilder
 from pl_orm._hardware import route
 
 # The couplings of IBM's 16-qubit heavy-hex machines: one ring of twelve with four spurs.

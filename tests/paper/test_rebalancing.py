@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pl_orm._protocols.dichotomic import rebalanced
+from pl_orm._protocols.orm.dichotomic import rebalanced
 
 
 @pytest.mark.parametrize("majority", [True, False])

@@ -12,7 +12,7 @@ import pennylane as qml
 import pytest
 
 from pl_orm import Record
-from pl_orm._analysis.base import Unavailable
+from pl_orm._core.errors import Unavailable
 
 pytestmark = pytest.mark.filterwarnings("ignore::pl_orm.PurityWarning")
 

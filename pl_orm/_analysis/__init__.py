@@ -1,1 +1,0 @@
-"""From designs and their counts to values, derivatives and error bars."""

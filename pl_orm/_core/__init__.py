@@ -1,0 +1,1 @@
+"""Counts, gates, transforms, observables and quantities: the words of every other layer."""

@@ -1,0 +1,34 @@
+"""The refusals and warnings that several layers share."""
+
+import inspect
+import warnings
+
+
+class Unavailable(ValueError):
+    """The settings at hand cannot give a moment without bias."""
+
+
+class Unsuitable(ValueError):
+    """A protocol cannot serve these observables within these limits."""
+
+
+class PurityError(ValueError):
+    """The purity estimate is not positive, so a ratio with it means nothing.
+
+    Attributes:
+        record: The shots that were spent, which still give Tr(Oρ²) and Tr(ρ²) without bias.
+    """
+
+    record: object = None
+
+
+class PurityWarning(UserWarning):
+    """The purity estimate is within three standard errors of zero, or far above one."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Give a warning that names the user's line."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith(("pl_orm.", "pennylane.")):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)

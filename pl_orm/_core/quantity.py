@@ -1,0 +1,134 @@
+"""What a user can ask for: quantities, each a function of moments."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, fields, replace
+from operator import itemgetter
+from typing import Any, ClassVar, NamedTuple, Self
+
+import autograd
+import pennylane as qml
+from pennylane.operation import Operator
+
+from pl_orm._core.checks import check_choice
+from pl_orm._core.counts import Values
+from pl_orm._core.observables import Observable, Wires
+
+
+@dataclass(frozen=True, eq=False)
+class Moment:
+    """Tr(Oρᵏ) for the state of ``system``, or, normalised, the mean of O in ρᵏ/Tr(ρᵏ).
+
+    A normalised moment is left to the protocol, which may know better than to divide two others.
+    """
+
+    observable: Observable
+    system: Wires
+    normalised: bool = False
+    order: int = 2
+
+    @property
+    def needs_purity(self) -> bool:
+        observable = self.observable
+        if self.normalised:
+            return bool(observable.components)
+        return bool(observable.weights[0] or observable.trainable[0])
+
+    @property
+    def needs_shots(self) -> bool:
+        return self.needs_purity or bool(self.observable.components)
+
+
+class Request(NamedTuple):
+    """Moments, and the function of the vector of their values that is wanted.
+
+    Written with ``qml.math``, that function serves exact mode and the chain rule alike.
+    """
+
+    moments: tuple[Moment, ...]
+    combine: Callable[[Any], Any] = itemgetter(0)
+
+    def linearise(self, values: Values) -> tuple[float, Values]:
+        """The result at these values of the moments, and its derivative by each."""
+        return autograd.value_and_grad(self.combine)(values)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Quantity(ABC):
+    """The checked arguments of a measurement. ``wires`` is ``None`` for the default system."""
+
+    name: ClassVar[str]
+    label: ClassVar[str]
+    """For circuit drawings, with places for the ``operator`` and the ``power`` of ρ."""
+
+    operator: Operator | None = None
+    wires: Any = None
+    order: int = 2
+    observable: Observable = field(init=False)
+
+    def __post_init__(self) -> None:
+        check_choice("order", self.order, (2, 3))
+        operator = self.operator
+        observable = Observable() if operator is None else Observable.parse(operator)
+        object.__setattr__(self, "observable", observable)
+        if self.wires is not None:
+            object.__setattr__(self, "wires", _checked_system(self.wires, operator))
+
+    @abstractmethod
+    def request(self, system: Wires) -> Request:
+        """What to estimate, once the system is settled."""
+
+    @property
+    def options(self) -> tuple[Hashable, ...]:
+        """The arguments after the operator."""
+        return tuple(getattr(self, each.name) for each in fields(self)[1:] if each.init)
+
+    def map_wires(self, wire_map: dict[Hashable, Hashable]) -> Self:
+        operator = None if self.operator is None else self.operator.map_wires(wire_map)
+        wires = self.wires and [wire_map.get(wire, wire) for wire in self.wires]
+        return replace(self, operator=operator, wires=wires)
+
+    def __repr__(self) -> str:
+        arguments = [] if self.operator is None else [" ".join(repr(self.operator).split())]
+        for each in fields(self)[1:]:
+            if each.init and (value := getattr(self, each.name)) != each.default:
+                arguments.append(f"{each.name}={list(value) if each.name == 'wires' else value}")
+        return f"{self.name}({', '.join(arguments)})"
+
+
+class NonlinearExpval(Quantity):
+    name, label = "nonlinear_expval", "Tr({operator}{power})"
+
+    def request(self, system: Wires) -> Request:
+        return Request((Moment(self.observable, system, order=self.order),))
+
+
+class Purity(NonlinearExpval):
+    name = "purity"
+
+
+class DistilledExpval(Quantity):
+    name, label = "distilled_expval", "Tr({operator}{power})/Tr({power})"
+
+    def request(self, system: Wires) -> Request:
+        return Request((Moment(self.observable, system, normalised=True, order=self.order),))
+
+
+def _checked_system(wires: Any, operator: Operator | None) -> qml.wires.Wires:
+    system = qml.wires.Wires(wires)
+    if not system:
+        raise ValueError("wires is empty. Name the wires of ρ, or leave it out for all of them.")
+    outside = [] if operator is None else [wire for wire in operator.wires if wire not in system]
+    if outside:
+        raise ValueError(
+            f"The observable acts on the wires {outside}, outside the system {system.tolist()}. "
+            "Add them to wires, or leave wires out for the whole circuit."
+        )
+    return system
+
+
+def required(op: Operator) -> Operator:
+    """Refuse ``None``, which a quantity would take for the identity."""
+    if op is None:
+        raise TypeError("The observable is None. Give an operator, or use pl_orm.purity().")
+    return op

@@ -1,0 +1,1 @@
+"""Settings with their shots and counts, and what is known about the noise in them."""

@@ -1,0 +1,120 @@
+"""From estimates of moments to the answer to a request, with its derivatives and its variance."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from pl_orm._core.counts import Values
+from pl_orm._core.quantity import Request
+from pl_orm._data.batch import Measured
+from pl_orm._estimators import variance
+from pl_orm._estimators.form import Form
+from pl_orm._estimators.kernels import Scores
+from pl_orm._estimators.variance import Variance
+
+# The median of n normal values varies π/2 times as much as their mean as n grows. Taking off this
+# over n gives the exact ratio within 1% for odd n from 3 up, and at most 18% too much for even n.
+_MEDIAN_CORRECTION = 0.65
+
+
+@dataclass(frozen=True)
+class Linearisation:
+    """How one repetition's estimate of a moment depends on its batches.
+
+    Attributes:
+        sampled: What each batch adds to the value, if its probe was one of a random sample.
+        unseen: A variance that the data cannot show.
+    """
+
+    forms: dict[Measured, Form]
+    sampled: dict[Measured, float] = field(default_factory=dict)
+    unseen: Variance = field(default=Variance(0.0))
+
+
+class MomentEstimate(NamedTuple):
+    """A moment's value with its derivatives.
+
+    Attributes:
+        slopes: The derivative by each of the observable's coefficients.
+        linearisations: One for each repetition; the value's derivative is that of their mean.
+    """
+
+    value: float
+    slopes: Values
+    linearisations: Sequence[Callable[[], Linearisation]] = ()
+
+
+class Answer:
+    """A request's value. ``weights`` is its derivative by each of the moments' ``estimates``."""
+
+    def __init__(self, request: Request, estimates: Sequence[MomentEstimate]) -> None:
+        self.request, self.estimates = request, estimates
+        value, self.weights = request.linearise(np.array([each.value for each in estimates]))
+        self.value = float(value)
+
+    def by_coefficients(self) -> Values:
+        """The derivative by each trainable coefficient of each moment."""
+        triples = zip(self.weights, self.request.moments, self.estimates, strict=True)
+        return np.concatenate([w * each.slopes[m.observable.trainable] for w, m, each in triples])
+
+    def _linearisations(self) -> Iterator[tuple[float, int, Linearisation]]:
+        """Each with the answer's derivative by it, and the number of its repetitions."""
+        for weight, (_, _, repetitions) in zip(self.weights, self.estimates, strict=True):
+            yield from ((weight / len(repetitions), len(repetitions), f()) for f in repetitions)
+
+    def scores(self) -> Iterator[tuple[tuple[int, int], Scores]]:
+        """Summands of the derivative by outcome probabilities, each with its batch's source."""
+        for scale, _, linearisation in self._linearisations():
+            for measured, form in linearisation.forms.items():
+                yield measured.source, _Sum([(scale, measured, form)]).scores()
+
+    def variance(self, rng: np.random.Generator, *, effort: float = 1.0) -> Variance:
+        """Batches are independent. Within one, the moments are added before the variance."""
+        parts: list[Variance] = []
+        by_batch: dict[tuple[int, int], list[tuple[float, Measured, Form]]] = defaultdict(list)
+        pools: dict[tuple[int, int], dict[tuple[int, float], float]] = defaultdict(dict)
+        for scale, count, linearisation in self._linearisations():
+            scale *= math.sqrt(1 if count < 3 else math.pi / 2 - _MEDIAN_CORRECTION / count)
+            parts.append(linearisation.unseen.scaled(scale**2))
+            for measured, form in linearisation.forms.items():
+                by_batch[measured.source].append((scale, measured, form))
+            for measured, value in linearisation.sampled.items():
+                (design, index), batch = measured.source, measured.batch
+                pool, key = pools[design, batch.pool], (index, 1 - batch.inclusion)
+                pool[key] = pool.get(key, 0.0) + scale * value
+        for pool in pools.values():
+            left_out, values = np.array([(key[1], value) for key, value in pool.items()]).T
+            parts.append(variance.of_sample(left_out, values))
+        for terms in by_batch.values():
+            scale, measured, form = terms[0] if len(terms) == 1 else (1, terms[0][1], _Sum(terms))
+            if share := measured.batch.inclusion * scale**2:  # the rest is in the sample's variance
+                each = effort / math.sqrt(len(by_batch))
+                parts.append(form.variance(rng, effort=each).scaled(share))
+        return variance.total(parts)
+
+
+class _Sum(Form):
+    """A weighted sum of forms, each on one batch or on a marginal of it."""
+
+    def __init__(self, terms: Sequence[tuple[float, Measured, Form]]) -> None:
+        whole = terms[0][1].whole or terms[0][1]
+        self.terms, self.data, self.fraction = terms, whole.counts, whole.batch.settings.fraction
+
+    def scores(self, weights: Values | None = None) -> Scores:
+        parts = [
+            (scale, part, form.scores(None if weights is None else part.gather(weights)))
+            for scale, part, form in self.terms
+        ]
+        return lambda query: np.add.reduce(
+            [s * each(query.project(part.bits) if part.whole else query) for s, part, each in parts]
+        )
+
+    def influence(self, weights: Values) -> Values:
+        return np.sum([s * form.influence(part.gather(weights)) for s, part, form in self.terms], 0)
+
+    def unseen(self) -> Variance:
+        return variance.total(form.unseen().scaled(scale**2) for scale, _, form in self.terms)

@@ -1,0 +1,54 @@
+"""An estimate's dependence on the outcome frequencies of one batch."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from pl_orm._core.counts import Counts, Values
+from pl_orm._estimators import variance
+from pl_orm._estimators.kernels import Scores
+from pl_orm._estimators.variance import Variance
+
+
+class Form(ABC):
+    """``fraction`` is the share of a finite design in ``data``, and 0 for independent settings."""
+
+    data: Counts
+    fraction: float
+
+    @abstractmethod
+    def scores(self, weights: Values | None = None) -> Scores:
+        """The derivative by each outcome's probability, at the observed or at other frequencies."""
+
+    def entry_scores(self, weights: Values) -> Values:
+        """The scores at other frequencies, for the outcomes that were seen."""
+        return self.scores(weights)(self.data)
+
+    def influence(self, weights: Values) -> Values:
+        """What each setting adds to the estimate, if the other settings have these weights."""
+        return self.data.mean(self.entry_scores(weights))
+
+    def unseen(self) -> Variance:
+        """The variance from events too rare for the data to show them."""
+        return Variance(0.0)
+
+    def variance(self, rng: np.random.Generator, *, effort: float) -> Variance:
+        """Mix the noise between settings and within them by the share of the design drawn."""
+        data, fraction = self.data, self.fraction
+        if fraction <= variance.NEGLIGIBLE_FRACTION or data.totals.min() < variance.MIN_SHOTS:
+            fraction = 0.0
+        if fraction < 1 and len(data) < 4:
+            return variance.UNKNOWN
+        deals, shots, settings = variance.num_deals(data, effort=effort), (0.0, 0.0), (0.0, 0.0)
+        if fraction:
+            shots = variance.across_shots(self.entry_scores, data, rng, deals=deals)
+        if fraction < 1:
+            settings = variance.across_settings(self.influence, data, rng, deals=deals)
+        # Parts of one finite design are anticorrelated, which takes this much off their covariance.
+        lost = 2 * fraction * max(0, math.sqrt(settings[1]) - math.sqrt(shots[1])) ** 2
+        first = fraction * shots[0] + (1 - fraction) * (settings[0] + lost)
+        second = (fraction * math.sqrt(shots[1]) + (1 - fraction) * math.sqrt(settings[1])) ** 2
+        freedom = math.inf if fraction == 1 else len(data) - 1
+        observed = Variance(variance.combined(first, second), freedom)
+        return variance.total([observed, self.unseen()])

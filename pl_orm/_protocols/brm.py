@@ -1,0 +1,120 @@
+"""Braiding randomized measurement: Protocol 3 of the paper."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pl_orm._core.counts import Table, Values
+from pl_orm._core.errors import Unavailable
+from pl_orm._core.observables import Wires
+from pl_orm._core.quantity import Moment
+from pl_orm._data.batch import Measured
+from pl_orm._estimators.kernels import BraidKernel, Kernel, sharpened
+from pl_orm._protocols.analysis import Analysis, Repetition
+from pl_orm._protocols.base import Allotment, Layout
+from pl_orm._protocols.diagonal import DiagonalAnalysis, check_diagonal_size
+from pl_orm._protocols.limits import RANDOM_CIRCUITS
+from pl_orm._protocols.single_batch import SingleBatchLayout, SingleBatchProtocol
+from pl_orm._protocols.variance_model import Guess, centred_norms, within_variance
+
+# The paper bounds BRM's variance without constants (Theorem 4), so these are all tuned. For the a,
+# b and c of `within_variance`: the weights of Tr A², and of the overlap of A with the state.
+_NORM_WEIGHTS, _OVERLAP_WEIGHTS = np.array([0.1, 1, 1]), np.array([3, 8, 2])
+_HALF_OVERLAP_DIMENSION = 24  # at which the overlap has half of its weight in large dimensions
+_SETTINGS_TO_COLLISIONS = 2.5  # a/c for a projector, in units of the purity's a over d
+
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class BRM(SingleBatchProtocol):
+    """Braiding randomized measurement: one global 3-design serves many low-rank observables.
+
+    Args:
+        ensemble: ``"clifford"`` (the default), ``"haar"`` or a custom global 3-design.
+        num_unitaries: The number of settings. By default it is chosen with the budget.
+        num_repetitions: Independent repetitions, whose median is the result.
+    """
+
+    _ensembles = ("clifford",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self._family().design_order < 3 or self._family().block_size:
+            raise ValueError(
+                f"BRM needs a global 3-design, and {self.ensemble!r} is not one, so the result "
+                "would be biased. Use ensemble='clifford' or 'haar'."
+            )
+
+    def _lay_out(self, allotment: Allotment, rng: np.random.Generator) -> Layout:
+        return BrmLayout(self, allotment._replace(known={}))
+
+    def _analyse_batch(
+        self, measured: Measured, wires: Wires, repetition: Repetition, order: int
+    ) -> Analysis:
+        settings = measured.batch.settings
+        if wires != repetition.system:
+            raise Unavailable("BRM needs the whole measured system. Use protocol=pl_orm.Shadow().")
+        if settings.design_order < 3 or len(settings.block_sizes) > 1:
+            raise Unavailable(
+                "BRM needs settings from a global 3-design, such as 'clifford' or 'haar', and "
+                "these are not. Use protocol=pl_orm.Shadow()."
+            )
+        measured.require_pairs()
+        return BraidedAnalysis(measured, wires)
+
+
+class BrmLayout(SingleBatchLayout):
+    """The number of settings balances their own noise against that of the collisions."""
+
+    def check_size(self) -> None:
+        for moment in self.moments:
+            check_diagonal_size(moment.observable, len(moment.system))
+
+    def choose_count(self) -> tuple[int, int]:
+        each = max(2, self.limits.min_shots)
+        if self.protocol.num_unitaries:
+            return self.protocol.num_unitaries, each
+        # a/N + cN/S² is least at N = S √(a/c). That ignores the observables, so that one design
+        # serves any number of them.
+        unitary = self.statistics(self.moments[0], self.guesses[0]).unitary
+        best = int(self.shots * math.sqrt(_SETTINGS_TO_COLLISIONS * unitary / 2**self.width))
+        cap = min(self.room, self.limits.max_circuits or RANDOM_CIRCUITS, self.shots // each)
+        return max(2, min(best, cap)), each
+
+    def variances(self, guesses: Sequence[Guess]) -> Values:
+        sizes = np.array([self.count, self.shots, self.population], dtype=float)
+        return within_variance(np.array(list(map(self._noise, self.moments, guesses))).T, *sizes)
+
+    def _noise(self, moment: Moment, guess: Guess) -> Values:
+        """The a, b and c: the purity's for A's trace, and the rest for its traceless part."""
+        (mean, square), kernel = centred_norms(moment, guess), self.statistics(moment, guess)
+        dimension = 2.0 ** len(moment.system)
+        overlap = guess.spread * dimension / (dimension + _HALF_OVERLAP_DIMENSION)
+        scales = np.array([kernel.unitary * guess.purity**2, guess.purity, dimension])
+        purity = kernel.within(np.array([mean]), np.array([guess.purity]), np.ones(1))
+        return purity + scales * (_NORM_WEIGHTS * dimension * square + _OVERLAP_WEIGHTS * overlap)
+
+
+class BraidedAnalysis(DiagonalAnalysis):
+    """The matrix of Eq. 56."""
+
+    @cached_property
+    def diagonals(self) -> Table:
+        """Σ_σ X₃(s, t, σ) |σ⟩⟨σ|, averaged over pairs of distinct shots; see `BraidKernel`."""
+        correction, shots = self.measured.correction, self.data.totals[:, None]
+        observed = self.data.table(self.data.frequencies)
+        dimension = observed.shape[1]
+        unmixed = correction.unmix(observed)
+        collisions = (shots * unmixed**2 - correction.unmix(observed, power=2)) / (shots - 1)
+        if correction.fidelity is not None:
+            offset = (1 - correction.fidelity[:, None]) / dimension
+            collisions += offset**2 - 2 * offset * unmixed
+            collisions /= correction.fidelity[:, None] ** 2
+        singles = collisions.sum(axis=1, keepdims=True) + 2 * correction.sharpen(unmixed)
+        return (dimension + 1) / 2 * ((dimension + 2) * collisions - singles) + 1
+
+    def kernel(self, virtual: Table) -> Kernel:
+        correction = self.measured.correction
+        return sharpened(BraidKernel(virtual, correction), correction)

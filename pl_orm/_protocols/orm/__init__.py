@@ -1,0 +1,1 @@
+"""Observable-driven randomized measurement: Protocols 1 and 2 of the paper."""

@@ -1,0 +1,63 @@
+"""The public class, which joins ORM's options, layout and analysis."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pl_orm._core.gates import Gate
+from pl_orm._core.quantity import Moment
+from pl_orm._data.batch import Batch
+from pl_orm._protocols.analysis import Repetition
+from pl_orm._protocols.base import Allotment
+from pl_orm._protocols.orm.analysis import OrmAnalysis
+from pl_orm._protocols.orm.layout import OrmLayout
+from pl_orm._protocols.orm.options import OrmOptions
+
+
+class ORM(OrmOptions):
+    """Observable-driven randomized measurement: block-diagonal circuits, pairs within a setting.
+
+    It needs about √d shots for each term and no object of size d = 2ⁿ, so it suits few terms on
+    many wires.
+
+    Args:
+        ensemble: A name or an `Ensemble`. By default the one with the least predicted error.
+        num_unitaries: Settings for each dichotomic component, and for the purity. A finite design
+            gives at most all of its own. By default it is chosen with the budget.
+        num_repetitions: Independent repetitions, whose median is the result.
+        allocation: How terms share the budget. ``"weights"`` goes by their coefficients.
+            ``"adaptive"`` also uses what the QNode's previous call measured. ``"importance"`` is
+            the paper's sampling of terms by their squared coefficients.
+        decomposition: How a matrix becomes dichotomic components: ``"spectral"`` is exact, and
+            ``"binary"`` is the paper's expansion, cut off at ``precision``.
+        precision: For ``"binary"``: the wanted error, as a share of the matrix's norm. The cut-off
+            biases the result by at most half of it.
+        rebalance: Replace a component with an eigenspace of at most a quarter of the dimension by
+            three balanced ones.
+        blocks: For Pauli words. ``"shared"`` applies one unitary to both eigenspaces. The paper's
+            independent pair is chosen by a mid-circuit measurement with ``"measured"``, and by
+            controlled gates with ``"controlled"``.
+        reference: A state vector close to the measured state, on the system's wires in sorted
+            order. It serves as a control variate for randomly drawn settings, and cannot bias the
+            result.
+
+    >>> ORM(ensemble="mub")
+    ORM(ensemble='mub')
+    """
+
+    _has_probes = True
+
+    def _lay_out(self, allotment: Allotment, rng: np.random.Generator) -> OrmLayout:
+        known = allotment.known if self.allocation == "adaptive" else {}
+        return OrmLayout(self, allotment._replace(known=known), rng)
+
+    def _analyse(self, repetition: Repetition, order: int) -> OrmAnalysis:
+        return OrmAnalysis(repetition, order, self.reference)
+
+    def _serves_subsystems(self, moments: Sequence[Moment], *, is_tiled: bool) -> bool:
+        has_probes = any(moment.observable.components for moment in moments)
+        is_local = super()._serves_subsystems(moments, is_tiled=is_tiled)
+        return is_local and self.reference is None and not (is_tiled and has_probes)
+
+    def _suffixes(self, batch: Batch) -> list[list[Gate]]:
+        return batch.gates(controlled=self.blocks == "controlled")

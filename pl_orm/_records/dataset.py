@@ -1,0 +1,166 @@
+"""Answering a request from all the data of one evaluation."""
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import stdtrit
+
+from pl_orm._core.counts import Counts, Values
+from pl_orm._core.errors import PurityError, PurityWarning, Unavailable, warn
+from pl_orm._core.observables import Observable, Wires
+from pl_orm._core.quantity import Moment, Request
+from pl_orm._data.batch import Measured
+from pl_orm._data.correction import Correction
+from pl_orm._data.gate_noise import GateNoise
+from pl_orm._data.readout import Readout
+from pl_orm._estimators import variance
+from pl_orm._estimators.chain_rule import Answer, MomentEstimate
+from pl_orm._estimators.variance import Variance
+from pl_orm._protocols.analysis import Analysis, Repetition, median_of
+from pl_orm._protocols.base import Design, Protocol
+
+SIGNIFICANCE = 3
+"""The standard errors by which an estimate must exceed zero to be divided by."""
+
+_MOST_PURITY = 1.1  # corrections for noise may overshoot 1 a little
+
+
+@dataclass(frozen=True, eq=False)
+class Dataset:
+    """Designs, the counts of each of their batches, and what is known about the noise.
+
+    Designs on the same wires are repetitions. ``seed`` fixes how shots are dealt into parts.
+    A method's ``protocol`` picks the estimators; by default they are those of each design's own.
+    """
+
+    designs: tuple[Design, ...]
+    counts: tuple[tuple[Counts, ...], ...]
+    seed: int
+    readout: Readout | None = None
+    gate_noise: GateNoise | None = None
+    _analyses: dict[object, list[Analysis]] = field(default_factory=dict, init=False, repr=False)
+    _trusted: set[object] = field(default_factory=set, init=False, repr=False)
+
+    @cached_property
+    def repetitions(self) -> dict[Wires, list[int]]:
+        """The designs on each system, smallest system first."""
+        groups: dict[Wires, list[int]] = {}
+        for index, design in sorted(enumerate(self.designs), key=lambda pair: len(pair[1].wires)):
+            groups.setdefault(design.wires, []).append(index)
+        return groups
+
+    def answer(self, request: Request, protocol: Protocol | None = None) -> Answer:
+        """Raises `PurityError` for a ratio with no positive denominator."""
+        return Answer(request, [self._estimate(moment, protocol) for moment in request.moments])
+
+    def _estimate(self, moment: Moment, protocol: Protocol | None) -> MomentEstimate:
+        observable, weights = moment.observable, moment.observable.weights
+        if not moment.needs_shots:
+            return MomentEstimate(float(weights[0]), np.ones(1))
+        analyses, traces = self.analyses(moment, protocol)
+        purity = float(np.median([each[0] for each in traces]))
+        if moment.normalised and not purity > 0:
+            raise PurityError(
+                f"The purity estimate is {purity:.3g}, so the ratio would have no meaning or the "
+                "wrong sign. Use more shots, fewer wires or a less noisy circuit."
+            )
+        if len(analyses) > 1:
+            return median_of(analyses, traces, moment, purity)
+        if moment.normalised:
+            return analyses[0].ratio(observable, traces[0])
+        linearise = partial(analyses[0].linearise, observable, weights)
+        return MomentEstimate(float(weights @ traces[0]), traces[0], [linearise])
+
+    def check_purity(self, moment: Moment, protocol: Protocol | None = None) -> None:
+        """Warn if ``moment`` is, or divides by, a purity that cannot be told from zero."""
+        if not moment.needs_shots or (moment.observable.components and not moment.normalised):
+            return
+        key = (frozenset(moment.system), moment.order, protocol)
+        if key in self._trusted or moment.order == 1:
+            return
+        purity = self.answer(
+            Request((Moment(Observable(), moment.system, order=moment.order),)), protocol
+        )
+        squared, freedom = purity.variance(np.random.default_rng(self.seed), effort=0.0)
+        margin = max(SIGNIFICANCE, stdtrit(freedom, 0.99)) * math.sqrt(squared)
+        if margin < purity.value < _MOST_PURITY + margin:
+            return self._trusted.add(key)
+        cause = "is far above 1" if purity.value > margin else "cannot be told from zero"
+        warn(
+            f"The purity estimate {purity.value:.3g} ± {math.sqrt(squared):.2g} {cause}, so it and "
+            "any ratio with it are unreliable. Use more shots or more settings, or fewer wires.",
+            PurityWarning,
+        )
+
+    def variance(self, answer: Answer, protocol: Protocol | None = None) -> Variance:
+        """That from the settings and the shots, and from each calibrated rate's standard error."""
+        parts = [answer.variance(np.random.default_rng(self.seed))]
+        systems = [moment.system for moment in answer.request.moments if moment.needs_shots]
+        nudged = [replace(self, gate_noise=self.gate_noise.nudged())] if self.gate_noise else []
+        if self.readout is not None:
+            wires = dict.fromkeys(wire for each in systems for wire in self._wires_behind(each))
+            nudged += [replace(self, readout=each) for each in self.readout._nudged(list(wires))]
+        while nudged:  # one at a time, since each keeps its analyses
+            try:
+                change = nudged.pop().answer(answer.request, protocol).value - answer.value
+            except PurityError:
+                change = math.inf
+            parts.append(Variance(change**2))
+        return variance.total(parts)
+
+    def _wires_behind(self, system: Wires) -> Wires:
+        """The wires whose readout enters a moment of ``system``."""
+        design = self.designs[self._covering(system)[0][0]]
+        return system if design.tiling else design.wires
+
+    def _covering(self, system: Wires) -> list[list[int]]:
+        return [each for each in self.repetitions.values() if self.designs[each[0]].covers(system)]
+
+    def analyses(
+        self, moment: Moment, protocol: Protocol | None
+    ) -> tuple[list[Analysis], list[Values]]:
+        """The analysis and traces of each repetition of the smallest design that can serve."""
+        refusal = Unavailable(
+            f"The wires {list(moment.system)} were not measured together, each with settings of "
+            "its own. Name them as the wires= of a measurement."
+        )
+        for indices in self._covering(moment.system):
+            try:
+                key = (indices[0], frozenset(moment.system), moment.order, protocol)
+                if key not in self._analyses:
+                    self._analyses[key] = [self._analysis(i, moment, protocol) for i in indices]
+                for analysis in (found := self._analyses[key]):
+                    analysis.check(moment)
+                return found, [analysis.traces(moment.observable) for analysis in found]
+            except Unavailable as error:
+                refusal = error
+        raise refusal
+
+    def _analysis(self, index: int, moment: Moment, protocol: Protocol | None) -> Analysis:
+        design, batches = self.designs[index], []
+        for number, (batch, counts) in enumerate(
+            zip(design.batches, self.counts[index], strict=True)
+        ):
+            wires = [design.wires[position] for position in batch.positions]
+            correction = Correction(
+                None if self.readout is None else self.readout._inverse(wires),
+                None if self.gate_noise is None else self.gate_noise.fidelity(batch.entangling),
+            )
+            batches.append(Measured(batch, counts, correction, (index, number)))
+        positions = [at for at, wire in enumerate(design.wires) if wire in moment.system]
+        repetition = Repetition(design.wires, positions, batches, design.recipes, self.seed + index)
+        protocol = protocol or design.protocol
+        protocol._check_order(moment.order, Unavailable)
+        return protocol._analyse(repetition, moment.order)
+
+
+class Contents(NamedTuple):
+    """All that a record holds."""
+
+    data: Dataset
+    num_shots: int
+    num_circuits: int
+    imported: bool = False

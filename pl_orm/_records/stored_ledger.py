@@ -1,0 +1,87 @@
+"""The file of an exported folder that tells what each circuit's counts mean."""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+
+from pl_orm._core.counts import MAX_WIRES
+from pl_orm._core.fields import Path, Writer, reading, require, stored_labels
+from pl_orm._core.observables import Wires
+from pl_orm._data import gate_noise
+from pl_orm._data.readout import read_readout, write_readout
+from pl_orm._records.ledger import Ledger
+from pl_orm._records.stored_designs import ARRAYS, read_designs, write_designs
+
+FORMAT, VERSION = "pl_orm.export", 2
+FILE_NAME = "settings.npz"
+
+
+class Export(NamedTuple):
+    """A ledger, the tag in its circuits' file names, and the wires that each of them measures."""
+
+    ledger: Ledger
+    tag: str
+    wires: Wires
+
+    @property
+    def names(self) -> list[str]:
+        return [f"{self.tag}-{index:06}.qasm" for index in range(len(self.ledger.wires))]
+
+
+def save(export: Export, path: Path) -> None:
+    ledger, writer = export.ledger, Writer()
+    header = {
+        "tag": export.tag,
+        "wires": stored_labels(export.wires),
+        "seed": ledger.seed,
+        "readout": write_readout(ledger.readout),
+        "calibrated_wires": stored_labels(ledger.calibrated),
+        "probed_circuits": ledger.probed,
+        "designs": write_designs(ledger.designs, writer),
+    }
+    for _, _, circuits in ledger.batches:
+        writer.wholes("circuits", circuits)
+    writer.write(path, header, format_name=FORMAT, version=VERSION)
+
+
+def load(path: Path) -> Export:
+    with reading(path, (*ARRAYS, "circuits"), format_name=FORMAT, version=VERSION) as reader:
+        header = reader.header
+        readout, probed = read_readout(header), header.wholes("probed_circuits", 0, 2**31)
+        designs = read_designs(reader, readout, has_gate_counts=bool(probed))
+        ledger = Ledger(
+            designs=designs,
+            members=[
+                [reader.wholes("circuits", len(batch.settings)) for batch in design.batches]
+                for design in designs
+            ],
+            seed=header.whole("seed"),
+            readout=readout,
+            probed=probed,
+            calibrated=header.labels("calibrated_wires"),
+        )
+        export = Export(ledger, header.text("tag"), header.labels("wires"))
+        _check(export)
+        return export
+
+
+def _check(export: Export) -> None:
+    ledger = export.ledger
+    require(re.fullmatch("[0-9a-f]{8}", export.tag), "the tag is not 8 hexadecimal digits")
+    measured = {wire for design in ledger.designs for wire in design.wires}
+    is_whole = 1 <= len(measured) <= MAX_WIRES and measured == set(export.wires)
+    require(is_whole, "the measured wires are not those of the designs")
+    require(
+        not ledger.calibrated or (set(ledger.calibrated) == measured and ledger.readout is None),
+        "the readout calibration does not fit the designs",
+    )
+    used = np.unique(np.concatenate([circuits for _, _, circuits in ledger.batches]))
+    is_numbered = used[-1] == len(used) - 1 and max(ledger.probed, default=0) < len(used)
+    require(is_numbered, "the circuits are not numbered without gaps")
+    for design, batch, circuits in ledger.batches:
+        wires = tuple(design.wires[position] for position in batch.positions)
+        is_shared_well = all(ledger.wires[index] == wires for index in circuits.tolist())
+        require(is_shared_well, "settings on different wires share a circuit")
+        is_small = not ledger.probed or len(wires) <= gate_noise.MAX_CALIBRATED_WIRES
+        require(is_small, "gate noise is calibrated on too many wires")

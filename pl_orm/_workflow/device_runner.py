@@ -1,0 +1,192 @@
+"""Running experiments, and later their shifted circuits, on a QNode's device.
+
+That fits jobs to the device, keeps only sparse counts, and needs no array of size 2ⁿ for a circuit.
+"""
+
+import hashlib
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.tape import QuantumScript
+from tqdm import tqdm
+
+from pl_orm._core.counts import Counts, Histogram
+from pl_orm._core.observables.components import component_name
+from pl_orm._data.readout import Readout
+from pl_orm._hardware import Backend, JobStore, circuit_fingerprint
+from pl_orm._protocols.limits import Limits
+from pl_orm._workflow.boundary import Array
+from pl_orm._workflow.evaluation import Evaluation, Slopes
+from pl_orm._workflow.experiment import Experiment
+from pl_orm._workflow.later import Later
+from pl_orm._workflow.route import Runner, Transformed
+from pl_orm._workflow.shifts import Shift, rounds
+from pl_orm._workflow.splitting import Split
+from pl_orm._workflow.stream import Randomization
+
+HARDWARE_ENTANGLING_ERROR = 0.007
+RULES = 2
+"""The version of the rules that turn a seed into circuits. A checkpoint keeps its own."""
+
+_TAPES_AT_ONCE = 20_000
+_OUTCOMES_AT_ONCE = 10_000_000
+_NO_SHOTS: Histogram = np.empty(0, dtype=np.uint64), np.empty(0, dtype=np.int64)
+
+
+class DeviceRunner(Runner):
+    """``later`` holds the transforms after `randomize`, and the last two are the QNode's."""
+
+    def __init__(
+        self,
+        randomization: Randomization,
+        later: qml.CompilePipeline,
+        interface: str = "auto",
+        diff_method: Any = "best",
+    ) -> None:
+        super().__init__(randomization)
+        names = "coupling_map", "circuits_per_job", "shots_per_circuit"
+        self.backend = Backend(randomization.device, **{n: getattr(self.options, n) for n in names})
+        self.later, self.interface, self.diff_method = (
+            Later(later, self.backend),
+            interface,
+            diff_method,
+        )
+
+    def device_limits(self, split: Split) -> Limits:
+        backend, device_wires = self.backend, self.backend.device.wires
+        needed = [w for request in split.requests for m in request.moments for w in m.system]
+        used = dict.fromkeys([*split.tape.wires, *needed])
+        if missing := [wire for wire in used if device_wires and wire not in device_wires]:
+            raise qml.exceptions.WireError(
+                f"The wires {missing} are not on the device, which has {device_wires.tolist()}. "
+                "Open the device with them, or change the circuit and the observable."
+            )
+        hidden = 0.0 if backend.ideal_gates else HARDWARE_ENTANGLING_ERROR
+        return Limits(
+            edges=backend.coupling_map,
+            entangling_error=hidden + self.later.added_error(needed),
+            min_shots=backend.min_shots,
+            equal_shots=backend.equal_shots,
+            dynamic=backend.dynamic,
+        )
+
+    def open_store(self, index: int, split: Split, shots: int, limits: Limits) -> JobStore | None:
+        """The entry is under a fingerprint of all that decides the evaluation's circuits."""
+        if (checkpoint := self.stream.checkpoint) is None:
+            return None
+        moments = [
+            [moment.system, moment.normalised, moment.order, moment.observable.weights.tolist()]
+            + [component_name(component.key) for component in moment.observable.components]
+            for request in split.requests
+            for moment in request.moments
+        ]
+        options = self.options
+        protocol = re.sub(r" at 0x\w+", "", repr(options.protocol))  # a custom sampler's address
+        bounds = limits.max_circuits, limits.max_entangling_gates, limits.entangling_error
+        choices = protocol, options.calibrates_readout, options.gate_noise, bounds, limits.edges
+        circuit = circuit_fingerprint(QuantumScript(self.later.bare(split), shots=shots))
+        fingerprint = hashlib.sha256((circuit + repr((moments, choices))).encode()).hexdigest()
+        state = {"entropy": [*self.stream.entropy, index], "rules": RULES}
+        return checkpoint.evaluation(index, fingerprint, state)
+
+    def submit(self, experiments: list[Experiment]) -> Transformed:
+        executions, method = [Execution(self, each) for each in experiments], self.diff_method
+        if any(each.inputs for each in executions) and method != "best" and not is_shift(method):
+            raise ValueError(
+                f"diff_method={method!r} cannot give an unbiased gradient of a randomized "
+                "measurement. Use diff_method='parameter-shift', or pass parameters that do not "
+                "require a gradient."
+            )
+        return [], lambda _: [each.evaluate() for each in executions]
+
+
+def is_shift(method: Any) -> bool:
+    return method == "parameter-shift" or method is qml.gradients.param_shift
+
+
+class Execution:
+    """One experiment's tapes on the device. Making it spends nothing."""
+
+    def __init__(self, runner: DeviceRunner, experiment: Experiment) -> None:
+        self.runner, self.experiment = runner, experiment
+        self.circuits, self.inputs = runner.later.shiftables(experiment)
+        self._sums = np.zeros((len(self.inputs), len(experiment.split.requests)))
+        self._rounds_done = 0
+
+    def _run(
+        self, tapes: Sequence[QuantumScript], suffixes: Sequence[int], bar: Any, unit: int | None
+    ) -> list[Histogram]:
+        runner, store, progress = (
+            self.runner,
+            self.experiment.store,
+            None if bar.disable else bar.update,
+        )
+        try:
+            return runner.backend.run(
+                tapes, suffix_lengths=suffixes, unit=unit, store=store, progress=progress
+            )
+        except BaseException:
+            if store is not None:
+                runner.stream.retry_index = runner.first_index
+            raise
+
+    def evaluate(self) -> Evaluation:
+        """Spend the budget."""
+        experiment, spending, calibration = self.experiment, self.experiment.spending, []
+        tapes, suffixes = [c.tape for c in self.circuits], [c.suffix_length for c in self.circuits]
+        with _bar("pl_orm value", len(tapes)) as bar:
+            if spending.readout_shots:  # first, so that a dead qubit costs no more than this
+                calibration = self._run(tapes[-2:], suffixes[-2:], bar, None)
+                both = Counts.from_histograms(calibration, len(spending.wires))
+                Readout._measured(both, spending.wires)
+                del tapes[-2:], suffixes[-2:]
+            histograms = self._run(tapes, suffixes, bar, experiment.unit) + calibration
+        interface = experiment.split.interface
+        interface = (
+            self.runner.interface.removesuffix("-jit") if interface == "numpy" else interface
+        )
+        evaluation = Evaluation(experiment, histograms, self.inputs, self._jacobian, interface)
+        self.runner.stream.known.update(evaluation.distilled_terms())
+        return evaluation
+
+    def _jacobian(self, slopes: Slopes) -> Array:
+        """Run the shifted circuits, a bounded number at a time, and keep only their mean scores.
+
+        Finished rounds stay counted, so another attempt after a device error carries on from there.
+        """
+        outcomes = sum(min(c.shots, 1 << len(c.wires)) for c in self.experiment.circuits)
+        step = (
+            min(_TAPES_AT_ONCE // (len(self.circuits) or 1), _OUTCOMES_AT_ONCE // (outcomes or 1))
+            or 1
+        )
+        pending = list(rounds(self.circuits))[self._rounds_done :]
+        with _bar("pl_orm gradient", sum(map(len, pending))) as bar:
+            for first in range(0, len(pending), step):
+                chunk = pending[first : first + step]
+                tapes = [self.circuits[i].shifted(shift) for terms in chunk for i, shift in terms]
+                suffixes = [self.circuits[i].suffix_length for terms in chunk for i, _ in terms]
+                finished = iter(self._run(tapes, suffixes, bar, self.experiment.unit))
+                for terms in chunk:
+                    self._add_round(slopes, terms, [next(finished) for _ in terms])
+        self.runner.stream.retry_index = None
+        return self._sums.T
+
+    def _add_round(
+        self, slopes: Slopes, terms: list[tuple[int, Shift]], counts: list[Histogram]
+    ) -> None:
+        indices, shifts = zip(*terms, strict=True)
+        histograms = [_NO_SHOTS] * len(self.circuits)
+        for index, histogram in zip(indices, counts, strict=True):
+            histograms[index] = histogram
+        means = slopes.means(histograms).T[list(indices)]
+        scales = np.array([shift.coefficient for shift in shifts])
+        np.add.at(self._sums, [shift.column for shift in shifts], scales[:, None] * means)
+        self._rounds_done += 1
+
+
+def _bar(description: str, total: int) -> Any:
+    """A progress bar that shows only on a terminal, and only once the work proves long."""
+    return tqdm(desc=description, total=total, unit="circuit", delay=2, leave=False, disable=None)

@@ -1,0 +1,107 @@
+"""The values of one evaluation, and their derivatives by coefficients and by probabilities."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import compress
+from typing import Any
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pl_orm._core.counts import Counts, Histogram
+from pl_orm._core.observables import Key, Word
+from pl_orm._estimators.chain_rule import Answer
+from pl_orm._estimators.kernels import Scores
+from pl_orm._records.estimate import Estimate
+from pl_orm._records.record import Record
+from pl_orm._workflow.boundary import Array, attach
+from pl_orm._workflow.experiment import Experiment
+
+
+class Evaluation:
+    """An experiment with its counts.
+
+    Attributes:
+        tensors: The values, as functions of ``inputs`` and of the trainable coefficients.
+            ``jacobian`` is asked for their derivatives by the inputs when those are needed.
+    """
+
+    def __init__(
+        self,
+        experiment: Experiment,
+        histograms: Sequence[Histogram],
+        inputs: Sequence[Any],
+        jacobian: Callable[["Slopes"], Array],
+        interface: str,
+    ) -> None:
+        self.record = Record(experiment.ledger.contents(histograms))
+        self.answers = answers = list(map(self.record._answer, experiment.split.requests))
+        observables = [m.observable for answer in answers for m in answer.request.moments]
+        coefficients = [c for o in observables for c in compress(o.coefficients, o.trainable)]
+
+        def whole() -> Array:
+            rows = block_diag(*[answer.by_coefficients() for answer in answers])
+            return np.hstack([jacobian(Slopes(experiment, answers)), rows]) if inputs else rows
+
+        values = np.array([answer.value for answer in answers])
+        self.tensors = attach(values, [*inputs, *coefficients], whole, interface)
+
+    def distilled_terms(self) -> dict[Key, float]:
+        """What was learnt about each Pauli word, for the next allocation."""
+        return {
+            component.key: slope
+            for answer in self.answers
+            for moment, estimate in zip(answer.request.moments, answer.estimates, strict=True)
+            for component, slope in zip(
+                moment.observable.components, estimate.slopes[1:], strict=True
+            )
+            if moment.normalised and isinstance(component, Word)
+        }
+
+    def estimates(self) -> list[Estimate]:
+        pairs = zip(self.answers, self.tensors, strict=True)
+        return [self.record._estimate(answer, tensor=tensor) for answer, tensor in pairs]
+
+
+class Slopes:
+    """The derivative of each value by the outcome probabilities of each circuit."""
+
+    def __init__(self, experiment: Experiment, answers: Sequence[Answer]) -> None:
+        self._experiment, self._answers = experiment, answers
+
+    @cached_property
+    def _scores(self) -> dict[tuple[int, int], list[tuple[int, Scores]]]:
+        by_batch: dict[tuple[int, int], list[tuple[int, Scores]]] = {}
+        for row, answer in enumerate(self._answers):
+            for source, scores in answer.scores():
+                by_batch.setdefault(source, []).append((row, scores))
+        return by_batch
+
+    def _each(self, histogram: Callable[[int], Histogram]) -> Any:
+        for (design, batch), rows in self._scores.items():
+            circuits = self._experiment.members[design][batch]
+            num_wires = len(self._experiment.designs[design].wires)
+            query = Counts.from_histograms(
+                [histogram(index) for index in circuits.tolist()], num_wires
+            )
+            for row, scores in rows:
+                yield row, circuits, query, scores(query)
+
+    def means(self, histograms: Sequence[Histogram]) -> Array:
+        """Their means over other counts of the circuits, with shape ``(values, circuits)``."""
+        means = np.zeros((len(self._answers), len(histograms)))
+        for row, circuits, query, values in self._each(histograms.__getitem__):
+            means[row] += np.bincount(circuits, query.mean(values), len(histograms))
+        return means
+
+    def dense(self) -> list[Array]:
+        """For each circuit, the array of shape ``(values, outcomes)``."""
+        sizes = [1 << len(circuit.wires) for circuit in self._experiment.circuits]
+        tables = [np.zeros((len(self._answers), size)) for size in sizes]
+        everything = {
+            n: (np.arange(n, dtype=np.uint64), np.ones(n, dtype=np.int64)) for n in set(sizes)
+        }
+        for row, circuits, _, values in self._each(lambda index: everything[sizes[index]]):
+            for index, slopes in zip(circuits, values.reshape(len(circuits), -1), strict=True):
+                tables[index][row] += slopes
+        return tables

@@ -1,0 +1,105 @@
+"""The transforms that the user applied after `randomize`, which reach the suffixes too."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pennylane as qml
+from pennylane.measurements import ProbabilityMP
+from pennylane.operation import Operator
+from pennylane.tape import QuantumScript
+
+from pl_orm._core.tracing import is_traced
+from pl_orm._hardware import Backend
+from pl_orm._workflow.experiment import Experiment
+from pl_orm._workflow.shifts import Shiftable, Shifter
+from pl_orm._workflow.splitting import Split
+
+
+class Later(NamedTuple):
+    """Makes the tapes that ``backend`` really gets."""
+
+    pipeline: qml.CompilePipeline
+    backend: Backend
+
+    @qml.QueuingManager.stop_recording()
+    def added_error(self, wires: Sequence[Any]) -> float:
+        """The error that the later transforms add to a two-qubit gate."""
+        pair = list(dict.fromkeys(wires))[:2]
+        if not self.pipeline or len(pair) < 2:
+            return 0.0
+        losses = []
+        for operations in [], [qml.CZ(pair), qml.CNOT(pair)]:
+            tapes, _ = self.pipeline([QuantumScript(operations, [qml.probs(wires=pair)], shots=2)])
+            losses.append(sum(1 - channel_fidelity(op) for op in tapes[0].operations))
+        return max(0.0, losses[1] - losses[0]) / 2
+
+    @qml.QueuingManager.stop_recording()
+    def bare(self, split: Split) -> list[Operator]:
+        """The user's circuit after the later transforms, with plain parameters and no suffix."""
+        measurement = qml.probs(wires=split.requests[0].moments[0].system)
+        tapes, _ = self.pipeline([QuantumScript(split.tape.operations, [measurement], shots=2)])
+        return Shifter(self.backend, lambda _: False).unwrap(tapes[0].operations)[0]
+
+    def shiftables(
+        self, experiment: Experiment, is_trainable: Callable[[Any], bool] = is_traced
+    ) -> tuple[list[Shiftable], list[Any]]:
+        """The experiment's final tapes with their shifts, and the trainable tensors."""
+        shifter, tape = Shifter(self.backend, is_trainable), experiment.split.tape
+        if not self.pipeline:
+            operations, shifts = shifter.unwrap(tape.operations)
+            return [
+                Shiftable(final, shifts if circuit.preparation is None else [], len(circuit.suffix))
+                for final, circuit in zip(
+                    experiment.tapes(operations), experiment.circuits, strict=True
+                )
+            ], shifter.inputs
+        tapes = experiment.tapes(tape.operations)
+        if not tapes:
+            return [], []
+        transformed = self._transform(tapes)
+        (bare, *_), _ = self.pipeline([tapes[0].copy(operations=tape.operations)])
+        prefix, shiftables = shifter.unwrap(bare.operations)[0], []
+        for final, circuit in zip(transformed, experiment.circuits, strict=True):
+            operations, shifts = shifter.unwrap(final.operations)
+            final = QuantumScript(operations, final.measurements, shots=final.shots)
+            if circuit.preparation is None:
+                suffix_length = len(operations) - _shared_length(operations, prefix)
+                shiftables.append(Shiftable(final, shifts, suffix_length))
+            else:
+                shiftables.append(Shiftable(final, [], len(operations)))
+        return shiftables, shifter.inputs
+
+    def _transform(self, tapes: list[QuantumScript]) -> Sequence[QuantumScript]:
+        transformed, _ = self.pipeline(tapes)
+        is_plain = len(transformed) == len(tapes) and all(
+            [type(m) for m in new.measurements] == [ProbabilityMP]
+            and len(new.measurements[0].wires) == len(old.measurements[0].wires)
+            and new.shots == old.shots
+            for old, new in zip(tapes, transformed, strict=True)
+        )
+        size = 1 << len(tapes[0].measurements[0].wires)
+        if is_plain and size <= 1 << 16:
+            marker = np.arange(1, size + 1) / (size * (size + 1) / 2)
+            is_plain = np.array_equal(self.pipeline(tapes[:1])[1]((marker,))[0], marker)
+        if not is_plain:
+            raise ValueError(
+                "A transform applied after randomize splits circuits or changes their results, "
+                "but the estimators need each circuit's raw counts. Apply it before randomize, "
+                "which is below it as a decorator."
+            )
+        return transformed
+
+
+def channel_fidelity(op: Any) -> float:
+    """The chance that an operation, if it is a channel, applies no error."""
+    if not isinstance(op, qml.operation.Channel):
+        return 1.0
+    kraus = [np.asarray(qml.math.unwrap([matrix])[0]) for matrix in op.kraus_matrices()]
+    return float(sum(abs(np.trace(matrix) / len(matrix)) ** 2 for matrix in kraus))
+
+
+def _shared_length(operations: Sequence[Any], prefix: Sequence[Any]) -> int:
+    pairs = enumerate(zip(operations, prefix, strict=False))
+    differs = (i for i, (a, b) in pairs if a is not b and (a.name, a.wires) != (b.name, b.wires))
+    return next(differs, min(len(operations), len(prefix)))

@@ -1,0 +1,211 @@
+"""The measurement process, and the functions that make one."""
+
+import hashlib
+import inspect
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from numpy.typing import NDArray
+from pennylane.measurements import SampleMeasurement, StateMeasurement
+from pennylane.operation import Operator
+from pennylane.wires import Wires
+
+from pl_orm._core import exact
+from pl_orm._core.observables.components import component_name
+from pl_orm._core.quantity import (
+    DistilledExpval,
+    Moment,
+    NonlinearExpval,
+    Purity,
+    Quantity,
+    required,
+)
+from pl_orm._core.tracing import is_abstract, is_traced, to_numpy
+from pl_orm._workflow import misuse
+
+
+class QuantityMP(StateMeasurement, SampleMeasurement):
+    """The measurement of a quantity.
+
+    The operator is kept in ``operator`` and ``obs`` is ``None``: PennyLane would otherwise rotate
+    the state into the operator's eigenbasis, and compare measurements by their operators alone.
+    """
+
+    def __init__(self, quantity: Quantity) -> None:
+        self.quantity, self.operator, self.order = quantity, quantity.operator, quantity.order
+        self.observable, self.system = quantity.observable, quantity.wires
+        self._trainable = bool(self.observable.trainable.any())
+        if self.operator is not None:
+            qml.QueuingManager.remove(self.operator)
+        super().__init__()
+
+    @property
+    def obs(self) -> None:
+        frame = inspect.currentframe()
+        if frame is not None and frame.f_back is not None:
+            facts = {"trainable": self._trainable, "has_system": bool(self.system)}
+            misuse.check_reader(frame.f_back, self.quantity.name, **facts)
+
+    @obs.setter
+    def obs(self, value: None) -> None:
+        """Ignore the ``None`` that PennyLane's constructor stores."""
+
+    @property
+    def wires(self) -> Wires:
+        if self.system is not None:
+            return self.system
+        return Wires([]) if self.operator is None else self.operator.wires
+
+    @property
+    def numeric_type(self) -> type:
+        return float
+
+    def shape(self, shots: int | None = None, num_device_wires: int = 0) -> tuple[int, ...]:
+        return ()
+
+    def _flatten(self) -> tuple[tuple[Operator | None], tuple[Hashable, ...]]:
+        return (self.operator,), (type(self.quantity), *self.quantity.options)
+
+    @classmethod
+    def _unflatten(cls, data: Any, metadata: Any) -> "QuantityMP":
+        return cls(metadata[0](*data, *metadata[1:]))
+
+    @qml.QueuingManager.stop_recording()
+    def map_wires(self, wire_map: dict[Hashable, Hashable]) -> "QuantityMP":
+        return QuantityMP(self.quantity.map_wires(wire_map))
+
+    def __copy__(self) -> "QuantityMP":
+        copied = object.__new__(type(self))
+        copied.__dict__.update(vars(self))
+        return copied
+
+    def eigvals(self) -> NDArray[np.float64] | None:
+        """A numeric signature, since ``qml.equal`` compares nothing else besides the wires."""
+        if np.isnan(self.observable.weights).any():
+            return None
+        names = [component_name(component.key) for component in self.observable.components]
+        signature = _digest(
+            repr(
+                (self.quantity.name, self.quantity.options[1:], self.system is None, sorted(names))
+            )
+        )
+        weighted = zip(self.observable.weights, ["identity", *names], strict=True)
+        return np.concatenate([signature, sum(w * _digest(name) for w, name in weighted)])
+
+    @property
+    def hash(self) -> int:
+        operator = None if self.operator is None else self.operator.hash
+        return hash((operator, self._flatten()[1]))
+
+    def __repr__(self) -> str:
+        return repr(self.quantity)
+
+    def __str__(self) -> str:
+        """The label in circuit drawings."""
+        label = "" if self.operator is None else self.operator.label().replace("\n", "") + " "
+        return self.quantity.label.format(operator=label, power="ρ" + "²³"[self.order - 2])
+
+    def process_samples(self, samples: Any, wire_order: Wires, *args: Any, **kwargs: Any) -> Any:
+        raise misuse.needs_shots_transform(self.quantity.name)
+
+    def process_counts(self, counts: Any, wire_order: Wires) -> Any:
+        raise misuse.needs_shots_transform(self.quantity.name)
+
+    def process_state(self, state: Any, wire_order: Wires) -> Any:
+        if qml.math.ndim(state) > 1:
+            return qml.math.stack([self.process_state(one, wire_order) for one in state])
+        if not is_abstract(state) and abs(np.linalg.norm(to_numpy(state)) - 1) > 1e-4:
+            raise ValueError(
+                f"The device gave {self.quantity.name} no normalised state vector. Give the QNode "
+                "shots and decorate it with @pl_orm.randomize."
+            )
+
+        def traces(moment: Moment) -> Any:
+            factor = exact.split_state(_complex(state), list(wire_order), moment.system)
+            return exact.traces_of_factor(factor, moment.observable, moment.system, moment.order)
+
+        return self._value(traces, wire_order)
+
+    def process_density_matrix(self, density_matrix: Any, wire_order: Wires) -> Any:
+        if qml.math.ndim(density_matrix) > 2:
+            values = [self.process_density_matrix(one, wire_order) for one in density_matrix]
+            return qml.math.stack(values)
+
+        def traces(moment: Moment) -> Any:
+            rho, system = _complex(density_matrix), [w for w in wire_order if w in moment.system]
+            if len(system) < len(wire_order):
+                rho = qml.math.reduce_dm(rho, [wire_order.index(wire) for wire in system])
+            return exact.traces_of_matrix(rho, moment.observable, system, moment.order)
+
+        return self._value(traces, wire_order)
+
+    def _value(self, traces: Callable[[Moment], Any], wire_order: Wires) -> Any:
+        if self._trainable:
+            misuse.check_backpropagation(self.quantity.name)
+        moments, combine = self.quantity.request(tuple(self.system or wire_order))
+        return combine(qml.math.stack([exact.value_of(each, traces(each)) for each in moments]))
+
+
+def _digest(text: str) -> NDArray[np.float64]:
+    return np.frombuffer(hashlib.sha256(text.encode()).digest()[:8], dtype=np.int8) / 64
+
+
+def _complex(tensor: Any) -> Any:
+    is_complex = "complex" in qml.math.get_dtype_name(tensor)
+    return tensor if is_complex else (tensor + 0j if is_traced(tensor) else tensor * (1 + 0j))
+
+
+def nonlinear_expval(op: Operator, wires: Any = None, *, order: int = 2) -> QuantityMP:
+    """Measure Tr(O ρ²).
+
+    With shots the QNode needs `randomize`, and the value and its gradient are unbiased. With no
+    shots a simulator gives the exact value.
+
+    Args:
+        op: A Hermitian operator: a sum of Pauli words, ``qml.Hermitian``, ``qml.Projector``,
+            ``qml.SparseHamiltonian`` or `StabilizerProjector` terms.
+        wires: The system that ρ lives on. By default it is every wire that the circuit or ``op``
+            touches. A subset means the reduced state, which is a different quantity.
+        order: 3 measures Tr(O ρ³) instead, with `Shadow`.
+
+    >>> @qml.qnode(qml.device("default.mixed"))
+    ... def circuit():
+    ...     qml.BitFlip(0.1, wires=0)
+    ...     return nonlinear_expval(qml.Z(0))
+    >>> print(round(circuit(), 6))  # 0.9² - 0.1²
+    0.8
+    """
+    return QuantityMP(NonlinearExpval(required(op), wires, order))
+
+
+def distilled_expval(op: Operator, wires: Any = None, *, order: int = 2) -> QuantityMP:
+    """Measure Tr(O ρ²) / Tr(ρ²), the virtually distilled expectation value.
+
+    The arguments are those of `nonlinear_expval`. The estimate is a ratio of unbiased ones. It
+    raises `PurityError` if the purity estimate is not positive, and gives a `PurityWarning` if
+    that is within three standard errors of zero.
+
+    >>> @qml.qnode(qml.device("default.mixed"))
+    ... def circuit():
+    ...     qml.BitFlip(0.1, wires=0)
+    ...     return qml.expval(qml.Z(0)), distilled_expval(qml.Z(0))
+    >>> print(np.round(circuit(), 3))
+    [0.8   0.976]
+    """
+    return QuantityMP(DistilledExpval(required(op), wires, order))
+
+
+def purity(wires: Any = None, *, order: int = 2) -> QuantityMP:
+    """Measure Tr(ρ²) of ``wires``, by default of every wire that the circuit touches.
+
+    >>> @qml.qnode(qml.device("default.qubit"))
+    ... def bell():
+    ...     qml.Hadamard(0)
+    ...     qml.CNOT([0, 1])
+    ...     return purity(), purity(wires=[0])
+    >>> print(np.round(bell(), 6))
+    [1.  0.5]
+    """
+    return QuantityMP(Purity(None, wires, order))

@@ -1,0 +1,242 @@
+"""The `plan` function and its result."""
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.tape import QuantumScript
+
+from pl_orm._core.quantity import Moment
+from pl_orm._core.tracing import is_traced
+from pl_orm._protocols.base import Protocol
+from pl_orm._protocols.variance_model import Guess
+from pl_orm._workflow.device_runner import HARDWARE_ENTANGLING_ERROR, DeviceRunner
+from pl_orm._workflow.estimating import as_randomized, single_tape
+from pl_orm._workflow.experiment import Experiment
+from pl_orm._workflow.export import export
+from pl_orm._workflow.qnode import RandomizedQNode, locate
+from pl_orm._workflow.shifts import Shifter
+from pl_orm._workflow.spending import Spending
+from pl_orm._workflow.splitting import Split
+from pl_orm._workflow.state_model import StateModel
+from pl_orm._workflow.stream import Stream
+
+_MOST_SHOTS = 10**15
+_TYPICAL_READOUT_ERROR = 0.03
+_OUTCOME_BYTES, _CIRCUIT_BYTES = 60, 2_000  # a count with its scores, and a list of gates
+
+
+class Forecast:
+    """Predicted errors of one tape's requests at any budget."""
+
+    def __init__(self, runner: DeviceRunner, split: Split, purity: float | None) -> None:
+        self.runner, self.split, self.purity, self.limits = (
+            runner,
+            split,
+            purity,
+            runner.limits(split),
+        )
+
+    @cached_property
+    def _guesses(self) -> dict[Moment, Guess]:
+        runner, hidden = self.runner, self.runner.options.entangling_error
+        hidden = HARDWARE_ENTANGLING_ERROR if hidden is None else hidden
+        hidden *= not runner.backend.ideal_gates
+        model = StateModel(runner.later.bare(self.split), hidden, self.purity)
+        return {moment: model.guess(moment) for moment in self.split.moments}
+
+    def errors(self, shots: int) -> list[float]:
+        """One for each request, at ``shots`` for them all, as if moments were independent."""
+        runner, split, errors, values = self.runner, self.split, {}, {}
+        spending = Spending(split.moments, shots, runner.options, self.limits, runner.stream.known)
+        rate = math.sqrt(_TYPICAL_READOUT_ERROR / (spending.readout_shots or math.inf))
+        for layout in (share.lay_out(np.random.default_rng(0)) for share in spending.shares):
+            guesses = [self._guesses[moment] for moment in layout.moments]
+            for moment, guess, error in zip(
+                layout.moments, guesses, layout.errors(guesses), strict=True
+            ):
+                errors[moment] = math.hypot(error, rate * layout.readout_sensitivity(moment, guess))
+                scale = 1 if moment.normalised else guess.purity ** (moment.order / 2)
+                values[moment] = scale * moment.observable.weights @ guess.distilled
+        totals = []
+        for request in split.requests:
+            guessed = [values.get(each, each.observable.weights[0]) for each in request.moments]
+            slopes = request.linearise(np.array(guessed))[1]
+            totals.append(math.hypot(*slopes * [errors.get(each, 0) for each in request.moments]))
+        return totals
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Plan:
+    """What the next call of a QNode would run. Counts cover broadcasts and shot vectors whole.
+
+    Attributes:
+        protocol: The protocol with its ensemble settled; that of the largest system.
+        num_circuits: Circuits, with calibrations, ordinary measurements and the repeats that keep
+            shots equal within a job.
+        num_shots: Their shots.
+        mean_entangling_gates: Two-qubit gates added to a circuit, on average.
+        max_entangling_gates: Those added to the longest.
+        gradient_circuits: The further circuits of one gradient. If no parameter requires one, every
+            gate angle counts as trainable.
+        gradient_shots: Their shots.
+        memory_bytes: About how much the analysis needs, apart from the device.
+    """
+
+    protocol: Protocol | None
+    num_circuits: int
+    num_shots: int
+    mean_entangling_gates: float
+    max_entangling_gates: int
+    gradient_circuits: int
+    gradient_shots: int
+    memory_bytes: int
+    _forecast: Forecast = field(repr=False)
+    _experiments: Sequence[Experiment] = field(repr=False)
+    _stream: Stream = field(repr=False)
+
+    @cached_property
+    def predicted_error(self) -> Any:
+        """The RMS error against the exact Tr(Oρ²) or ratio; a tuple for several measurements.
+
+        It comes from a variance model and a classical simulation of the circuit, so it is a guide.
+        It is for the first element of a broadcast or a shot vector.
+        """
+        errors = self._forecast.errors(self._forecast.split.budgets[0])
+        return tuple(errors) if len(errors) > 1 else errors[0]
+
+    def shots_for(self, error: float) -> int:
+        """The QNode's shots at which every measurement's predicted error falls to ``error``."""
+        if not isinstance(error, Real) or not 0 < error < math.inf:
+            raise ValueError(f"error must be a positive number, not {error!r}.")
+        split = self._forecast.split
+        floor = max(self._forecast.errors(_MOST_SHOTS))
+        if floor > error:
+            raise ValueError(
+                f"No budget reaches {error:g}: the predicted error stays at {floor:.2g}, from the "
+                "limit on circuits or from noisy measurement gates. Raise max_circuits or "
+                "num_unitaries, or use a complete design."
+            )
+        low, high = 1, _MOST_SHOTS
+        while high > max(1.01 * low, low + 1):
+            middle = max(low + 1, math.isqrt(low * high))
+            try:
+                is_enough = max(self._forecast.errors(middle)) <= error
+            except ValueError:
+                is_enough = False
+            low, high = (low, middle) if is_enough else (middle, high)
+        return math.ceil(high * next(iter(split.tape.shots)) / split.budgets[0])
+
+    def export(self, folder: str | os.PathLike[str]) -> None:
+        """Write the circuits as OpenQASM, for `Record.from_counts` to read their results back."""
+        export(self._experiments, folder, is_transformed=bool(self._forecast.runner.later.pipeline))
+        self._stream.take_index()  # The export takes the place of a call.
+
+    def __str__(self) -> str:
+        rows = {
+            "protocol": repr(self.protocol),
+            "circuits": f"{self.num_circuits:,}",
+            "shots": f"{self.num_shots:,}",
+            "two-qubit gates added": (
+                f"{self.mean_entangling_gates:.1f} on average, {self.max_entangling_gates} at most"
+            ),
+            "a gradient adds": (
+                f"{self.gradient_circuits:,} circuits, {self.gradient_shots:,} shots"
+            ),
+            "memory": f"about {math.ceil(self.memory_bytes / 1e6):,} MB",
+            "predicted error": ", ".join(f"{e:.2g}" for e in np.atleast_1d(self.predicted_error)),
+        }
+        return "\n".join(f"{name:<22} {value}" for name, value in rows.items())
+
+
+def plan(
+    qnode: qml.QNode, *, purity: float | None = None, verbose: bool = True
+) -> Callable[..., Plan]:
+    """Return a function that prints and returns the `Plan` of a call, and spends no shot.
+
+    Args:
+        qnode: A QNode with shots. If it is not yet randomized it gets the defaults of `randomize`.
+        purity: The purity that you expect, if you know better than the circuit's channels do.
+        verbose: Whether to print the plan.
+
+    >>> import pl_orm
+    >>> @qml.set_shots(10_000)
+    ... @qml.qnode(qml.device("default.qubit"))
+    ... def circuit(angle):
+    ...     qml.RY(angle, wires=0)
+    ...     qml.CNOT([0, 1])
+    ...     return pl_orm.distilled_expval(qml.Z(1))
+    >>> planned = plan(circuit)(0.5)
+    protocol               Shadow(ensemble='...')
+    ...
+    >>> planned.shots_for(planned.predicted_error / 10) > 500_000
+    True
+    """
+    randomized = as_randomized(qnode)
+    if purity is not None and not (isinstance(purity, Real) and 0 < purity <= 1):
+        raise ValueError(f"purity must be a number above 0 and at most 1, not {purity!r}.")
+
+    def run(*args: Any, **kwargs: Any) -> Plan:
+        tape = single_tape(randomized, args, kwargs)
+        if not tape.shots:
+            raise ValueError("The QNode has no shots to plan. Give it a budget with qml.set_shots.")
+        planned = _plan(randomized, tape, purity)
+        if verbose:
+            print(planned)
+        return planned
+
+    return run
+
+
+def _plan(qnode: RandomizedQNode, tape: QuantumScript, purity: float | None) -> Plan:
+    elements = [tape] if tape.batch_size is None else qml.transforms.broadcast_expand(tape)[0]
+    splits, runner = [Split(element) for element in elements], qnode._runner(preview=True)
+    experiments, shots, shifts = [], [], []
+    for split in splits:
+        is_trainable = _trainability(split.tape)
+        for budget in split.budgets:
+            experiments.append(experiment := runner.experiment(split, budget))
+            circuits, _ = runner.later.shiftables(experiment, is_trainable)
+            for circuit, runs in zip(circuits, experiment.runs, strict=True):
+                shots += [circuit.tape.shots.total_shots // runs] * runs
+                shifts += [len(circuit.shifts)] * runs
+        for ordinary in split.ordinary_tapes:
+            shots.append(ordinary.shots.total_shots)
+            shifts.append(len(Shifter(runner.backend, is_trainable).unwrap(ordinary.operations)[1]))
+    experiment = experiments[0]
+    prepared = experiment.circuits[: experiment.num_prepared]
+    gates = [circuit.entangling for circuit in prepared] or [0]
+    return Plan(
+        protocol=experiment.designs[0].protocol if experiment.designs else None,
+        num_circuits=len(shots),
+        num_shots=sum(shots),
+        mean_entangling_gates=float(np.mean(gates)),
+        max_entangling_gates=max(gates),
+        gradient_circuits=sum(shifts),
+        gradient_shots=sum(a * b for a, b in zip(shots, shifts, strict=True)),
+        memory_bytes=_memory(experiment),
+        _forecast=Forecast(runner, splits[0], purity),
+        _experiments=experiments,
+        _stream=locate(qnode)[1].stream,
+    )
+
+
+def _trainability(tape: QuantumScript) -> Callable[[Any], bool]:
+    def is_marked(value: Any) -> bool:
+        return is_traced(value) or bool(qml.math.requires_grad(value))
+
+    if any(is_marked(value) for op in tape.operations for value in op.data):
+        return is_marked
+    return lambda value: qml.math.ndim(value) == 0
+
+
+def _memory(experiment: Experiment) -> int:
+    outcomes = sum(min(circuit.shots, 1 << len(circuit.wires)) for circuit in experiment.circuits)
+    analyses = sum(layout.analysis_bytes for _, layout in experiment.layouts)
+    return _OUTCOME_BYTES * outcomes + _CIRCUIT_BYTES * len(experiment.circuits) + analyses

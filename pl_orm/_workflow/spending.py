@@ -1,0 +1,69 @@
+"""The division of one evaluation's shots among calibrations and designs."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from pl_orm._core.observables import Key
+from pl_orm._core.quantity import Moment
+from pl_orm._data.gate_noise import MAX_CALIBRATED_WIRES
+from pl_orm._protocols.base import Layout, TooFewShots
+from pl_orm._protocols.limits import Limits
+from pl_orm._protocols.sharing import Share, share_out
+from pl_orm._workflow.options import Options
+
+CALIBRATION_SHARE = 0.1
+_MIN_CALIBRATION_SHOTS = 50
+_GATE_CALIBRATION_CIRCUITS = 48
+
+
+class Spending:
+    """Making one refuses a budget that is too small."""
+
+    def __init__(
+        self,
+        moments: Sequence[Moment],
+        shots: int,
+        options: Options,
+        limits: Limits,
+        known: Mapping[Key, float],
+    ) -> None:
+        self.shots = shots
+        self.wires = tuple(dict.fromkeys(wire for moment in moments for wire in moment.system))
+        fewest = max(_MIN_CALIBRATION_SHOTS, limits.min_shots)
+        share = int(CALIBRATION_SHARE * shots) if moments else 0
+        self.readout_shots = share // 2 if options.calibrates_readout else 0
+        self.gate_circuits = (
+            min(_GATE_CALIBRATION_CIRCUITS, share // fewest) if options.gate_noise else 0
+        )
+        if moments and (options.calibrates_readout or options.gate_noise) and share < 2 * fewest:
+            raise ValueError(
+                f"A calibration takes a tenth of the shots and needs {2 * fewest}, but the budget "
+                f"is {shots}. Use qml.set_shots({20 * fewest}) or more."
+            )
+        if limits.max_circuits:
+            self.gate_circuits = min(self.gate_circuits, max(2, limits.max_circuits // 4))
+            left = limits.max_circuits - 2 * bool(self.readout_shots) - self.gate_circuits
+            if left < 1:
+                raise ValueError(
+                    f"Calibration alone exceeds max_circuits={limits.max_circuits}. Raise it."
+                )
+            limits = replace(limits, max_circuits=left)
+        if options.gate_noise:
+            limits = replace(limits, shared_wires=min(limits.shared_wires, MAX_CALIBRATED_WIRES))
+        self.gate_shots = share // self.gate_circuits if self.gate_circuits else 0
+        left = shots - 2 * self.readout_shots - self.gate_circuits * self.gate_shots
+        try:
+            self.shares = share_out(options.fixed_protocol, moments, left, limits, known)
+        except TooFewShots as error:
+            raise error.scaled(shots) from None
+
+    def layouts(self, rng: np.random.Generator) -> list[tuple[Share, Layout]]:
+        """Each repetition of each design."""
+        try:
+            return [
+                (s, s.lay_out(rng)) for s in self.shares for _ in range(s.protocol.num_repetitions)
+            ]
+        except TooFewShots as error:
+            raise error.scaled(self.shots) from None

@@ -1,0 +1,108 @@
+"""Handing experiments to PennyLane as tapes of probabilities, for it to run and differentiate."""
+
+from typing import Any
+
+import numpy as np
+import pennylane as qml
+from pennylane.tape import QuantumScript
+
+from pl_orm._core.counts import Histogram, deal
+from pl_orm._core.tracing import interface_of, is_traced, to_numpy
+from pl_orm._hardware.histograms import from_frequencies
+from pl_orm._hardware.layout import checked_edges
+from pl_orm._protocols.limits import Limits
+from pl_orm._workflow.device_runner import DeviceRunner
+from pl_orm._workflow.evaluation import Evaluation, Slopes
+from pl_orm._workflow.experiment import Experiment
+from pl_orm._workflow.route import Runner, Transformed
+from pl_orm._workflow.splitting import Split
+
+_SHARED_WIRES = 16  # each tape returns 2ⁿ probabilities
+
+
+class TapeRunner(Runner):
+    """For bare tapes, and for drawing or listing the circuits of a QNode."""
+
+    def device_limits(self, split: Split) -> Limits:
+        options = self.options
+        if self.randomization.device is not None:
+            return DeviceRunner(self.randomization, qml.CompilePipeline()).device_limits(split)
+        if options.checkpoint is not None or options.circuits_per_job or options.shots_per_circuit:
+            raise ValueError(
+                "checkpoint, circuits_per_job and shots_per_circuit need the device. Apply "
+                "randomize to a QNode, not to a tape."
+            )
+        edges = options.coupling_map and checked_edges(options.coupling_map, None)
+        return Limits(edges=edges, shared_wires=_SHARED_WIRES)
+
+    def submit(self, experiments: list[Experiment]) -> Transformed:
+        tapes, sources = _distinct_tapes(experiments, experiments[0].split.tape)
+
+        def evaluate(results: Any) -> list[Evaluation]:
+            left, evaluations = list(map(_histogram, tapes, results)), []
+            for experiment, indices in zip(experiments, sources, strict=True):
+                rng, histograms = np.random.default_rng([experiment.seed, 1]), []
+                for circuit, index in zip(experiment.circuits, indices, strict=True):
+                    part, left[index] = deal(left[index], circuit.shots / left[index][1].sum(), rng)
+                    histograms.append(part)
+                evaluations.append(
+                    _evaluation(experiment, histograms, [results[i] for i in indices])
+                )
+            return evaluations
+
+        return tapes, evaluate
+
+
+def _distinct_tapes(
+    experiments: list[Experiment], tape: QuantumScript
+) -> tuple[list[QuantumScript], list[list[int]]]:
+    """The tapes, and the one that serves each circuit of each experiment.
+
+    The copies of a shot vector would repeat tapes, whose samples PennyLane's cache would share.
+    """
+    num_parameters = sum(len(op.data) for op in tape.operations)
+    trainable = [index for index in tape.trainable_params if index < num_parameters]
+    tapes: list[QuantumScript] = []
+    places: dict[object, int] = {}
+    sources: list[list[int]] = []
+    for experiment in experiments:
+        sources.append([])
+        for circuit, own in zip(
+            experiment.circuits, experiment.tapes(tape.operations), strict=True
+        ):
+            is_prepared = circuit.preparation is None
+            key = is_prepared, circuit.wires, *(circuit.preparation or ()), *circuit.suffix
+            index = places.setdefault(key if len(experiments) > 1 else id(own), len(tapes))
+            if index == len(tapes):
+                tapes.append(own)
+            else:
+                tapes[index] = own.copy(shots=tapes[index].shots.total_shots + circuit.shots)
+            tapes[index].trainable_params = trainable if is_prepared else []
+            sources[-1].append(index)
+    return tapes, sources
+
+
+def _histogram(tape: QuantumScript, result: Any) -> Histogram:
+    frequencies, num_wires = to_numpy(result), len(tape.measurements[0].wires)
+    if frequencies.shape != (1 << num_wires,) or abs(frequencies.sum() - 1) > 1e-4:
+        raise ValueError(
+            "randomize expected each circuit's outcome frequencies. Transforms that change "
+            "results, gradient transforms among them, must come before it or not at all."
+        )
+    precision = 1e-6 if frequencies.dtype == np.float32 else 1e-9
+    shots = [tape.shots.total_shots]
+    return from_frequencies([frequencies], shots, num_wires=num_wires, precision=precision)[0]
+
+
+def _evaluation(
+    experiment: Experiment, histograms: list[Histogram], results: list[Any]
+) -> Evaluation:
+    traced = [index for index, result in enumerate(results) if is_traced(result)]
+
+    def jacobian(slopes: Slopes) -> Any:
+        tables = slopes.dense()
+        return np.hstack([tables[index] for index in traced])
+
+    interface = experiment.split.interface
+    interface = interface if interface != "numpy" else interface_of(*results)
+    return Evaluation(experiment, histograms, [results[i] for i in traced], jacobian, interface)
