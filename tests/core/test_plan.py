@@ -22,9 +22,14 @@ def product_state(num_wires):
 
 
 @pytest.mark.parametrize("protocol", ["auto", ORM(), BRM()], ids=str)
-def test_the_plan_is_what_then_runs(protocol, capsys):
+@pytest.mark.parametrize(("wire", "num_skipped"), [(2, 0), (0, 4)])
+def test_the_plan_is_what_then_runs(protocol, wire, num_skipped, capsys):
+    """PennyLane skips an ordinary measurement's shifts of gates that cannot reach it.
+
+    Every gate reaches wire 2. The CRY, with its four shifts, does not reach wire 0.
+    """
     qnode = randomized(
-        lambda: (energy(), qml.expval(qml.X(0))), protocol=protocol, readout="calibrate"
+        lambda: (energy(), qml.expval(qml.X(wire))), protocol=protocol, readout="calibrate"
     )
     angles = torch.tensor(ANGLES, requires_grad=True)
     with qml.Tracker(qnode.device) as tracker:
@@ -36,9 +41,11 @@ def test_the_plan_is_what_then_runs(protocol, capsys):
             planned.num_shots,
         )
         sum(values).backward()
-    # PennyLane skips the ordinary measurement's shifts of gates that cannot reach it.
-    assert 0 <= planned.num_circuits + planned.gradient_circuits - tracker.totals["executions"] <= 4
-    assert 0 <= planned.num_shots + planned.gradient_shots - tracker.totals["shots"] <= 200_000
+    ordinary_shots = qnode.shots.total_shots // 4
+    assert (tracker.totals["executions"], tracker.totals["shots"]) == (
+        planned.num_circuits + planned.gradient_circuits - num_skipped,
+        planned.num_shots + planned.gradient_shots - num_skipped * ordinary_shots,
+    )
     assert repr(planned.protocol) in capsys.readouterr().out
     assert plan(qnode)(ANGLES).gradient_shots > planned.gradient_shots
 
