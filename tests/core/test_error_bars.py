@@ -56,6 +56,9 @@ def test_error_bars_match_the_spread(protocol, circuit):
     most = 1.5 if protocol == Shadow(ensemble="clifford", num_unitaries=60) else 1.28
     assert 0.78 < np.sqrt(np.mean(stderrs**2) / np.mean(errors**2)) < most
     assert np.mean([low <= truth <= high for low, high in (r.interval() for r in results)]) > 0.87
+    # A normal 95% interval is 3.9 standard errors wide, and Student's t adds a little.
+    width = np.mean([np.ptp(result.interval()) for result in results])
+    assert width < 4.2 * most * np.sqrt(np.mean(errors**2))
 
 
 def test_one_random_setting_has_no_error_bar():
@@ -73,6 +76,9 @@ def test_error_bars_survive_two_shots_a_setting(protocol):
         results = [run() for _ in range(100)]
     truth = reference(None)
     assert np.mean([low < truth < high for low, high in (r.interval() for r in results)]) > 0.9
+    spread = np.std([result.value for result in results])
+    assert np.sqrt(np.mean([result.stderr**2 for result in results])) < 1.8 * spread
+    assert np.mean([np.ptp(result.interval()) for result in results]) < 9 * spread
 
 
 def test_a_word_that_no_setting_saw_keeps_an_error_bar():
@@ -83,7 +89,7 @@ def test_a_word_that_no_setting_saw_keeps_an_error_bar():
     )
     result = estimate(qnode)()
     assert result.value == pytest.approx(0)
-    assert result.stderr > 1
+    assert 1 < result.stderr < 70
 
 
 def test_exact_mode_has_no_error():
@@ -100,6 +106,7 @@ def test_each_term_has_its_own_denominator():
         protocol=ORM(ensemble="clifford"),
     )
     energy, shared = estimate(qnode)()
+    assert shared.stderr < 0.035
     assert energy.stderr < 0.2 * abs(energy.value) * shared.stderr
 
 
@@ -111,6 +118,7 @@ def test_adaptive_allocation_moves_shots_to_the_noisy_terms():
         randomized(measure, circuit=near_eigenstate, protocol=ORM(allocation="adaptive"))
     )
     first, second = run(), run()
+    assert first.stderr < 0.008
     assert second.stderr < 0.8 * first.stderr
     assert_consistent(second, 2, precision=0.01)
 
@@ -161,7 +169,7 @@ def test_the_calibrations_uncertainty_is_in_the_error_bar():
             misread(randomized(purity, readout=Readout(CONFUSION, num_shots=num_shots)))
         )().stderr
 
-    assert stderr(1000) > 2.5 * stderr(None)
+    assert 0.022 > stderr(1000) > 2.5 * stderr(None)
 
 
 def test_a_dead_wire_is_refused_after_calibration():

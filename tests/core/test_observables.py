@@ -156,7 +156,9 @@ def test_sampled_terms_have_their_weight_on_average(allocation):
     designs = [design_for(protocol, request, shots=8, seed=seed) for seed in range(500)]
     assert all(len(design.batches) == 2 for design in designs)
     weights = np.array([[sum(recipe.weights) for recipe in d.recipes.values()] for d in designs])
-    assert (np.abs(weights.mean(axis=0) - 1) < 4 * weights.std(axis=0) / 500**0.5).all()
+    stderrs = weights.std(axis=0) / 500**0.5
+    assert (np.abs(weights.mean(axis=0) - 1) < 4 * stderrs).all()
+    assert stderrs.max() < 0.16
 
 
 def test_a_tiny_budget_stays_unbiased():

@@ -52,13 +52,16 @@ BOTH = pytest.mark.parametrize(
 
 @BOTH
 @pytest.mark.parametrize(
-    "protocol", ["auto", pl_orm.ORM(num_unitaries=8, ensemble="haar")], ids=str
+    ("protocol", "precision"),
+    [("auto", 0.06), (pl_orm.ORM(num_unitaries=8, ensemble="haar"), 0.3)],
+    ids=str,
 )
-def test_values_scatter_by_their_error_bars(function, exact, protocol):
+def test_values_scatter_by_their_error_bars(function, exact, protocol, precision):
     run = function(qnode(shots=3000, protocol=protocol))
     results = [run(0.9) for _ in range(40)]
     values, errors = np.array([(each.value, each.stderr) for each in results]).T
     assert results[0].num_shots == 3000
+    assert values.std() < precision
     assert abs(values.mean() - exact(state(0.9))) < 4 * values.std() / np.sqrt(40)
     assert 0.7 < values.std() / np.sqrt(np.mean(errors**2)) < 1.4
 

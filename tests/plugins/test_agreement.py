@@ -121,6 +121,7 @@ def test_dense_settings_and_a_leading_basis_state(server, label):
     ideal = qml.device("default.qubit", seed=1)
     same_settings = randomized(ideal, circuit=circuit, protocol=protocol)(ANGLE)
     assert found.value == pytest.approx(same_settings, abs=0.07)
+    assert found.stderr < 0.2  # Nearly all from the 24 settings, which the line above shares.
     assert found.value == pytest.approx(exact(circuit=circuit)[0], abs=5 * found.stderr)
 
 

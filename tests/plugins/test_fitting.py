@@ -62,6 +62,7 @@ def test_limits_hold_and_the_parts_are_merged(server, name):
     shots = [tape.shots.total_shots for job in jobs for tape in job]
     assert (max(map(len, jobs)), max(shots), sum(shots)) == (4, 1334, 3 * 20_000)
     assert (result.num_shots, result.num_circuits) == (20_000, 5)
+    assert result.stderr < 0.01
     assert (result.value, slope) == pytest.approx(exact(), abs=6.5 * result.stderr)
 
 

@@ -94,6 +94,7 @@ def test_failed_ionq_job_with_calibrations(server, tmp_path):
     planned = pl_orm.plan(qnode)(torch.tensor(ANGLE, requires_grad=True))
     num_run = sum(len(circuits_of(job)) for job in server.jobs)
     assert num_run == planned.num_circuits + planned.gradient_circuits
+    assert result.stderr < 0.013
     assert (result.value, slope) == pytest.approx(exact(), abs=6.5 * result.stderr)
 
 

@@ -198,5 +198,6 @@ def test_a_stored_calibration_serves_a_later_run(tmp_path):
     result = purity(stored)
     assert stored.num_shots == 10_000
     assert result.record.num_circuits == 3
+    assert result.stderr < 0.008
     assert result.value == pytest.approx(0.82, abs=4 * result.stderr)
     assert purity(None).value < 0.82 - 10 * result.stderr

@@ -86,4 +86,4 @@ def test_the_published_entropies(time):
 def test_the_distilled_correlator_of_the_neel_state():
     rows = TUTORIAL["correlators"](TUTORIAL["load"](DATA / "unitaries_10_T_0_flr_1.mat"))
     assert_agrees(rows["distilled on 1..2"], -1, within=0.05)
-    assert rows["distilled on 1..2"].stderr < rows["measured"].stderr / 3
+    assert rows["distilled on 1..2"].stderr < rows["measured"].stderr / 3 < 0.025

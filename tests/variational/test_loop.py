@@ -37,7 +37,7 @@ def test_each_kind_of_optimiser_finds_the_minimum(toy, optimizer, steps):
     result = toy.run(optimizer=optimizer, steps=steps, shots=10**6)
     assert toy.energy(np.array(toy.start)) - toy.lowest() > 0.3
     assert toy.energy(result.params) - toy.lowest() < 0.01
-    assert abs(result.energy.value - toy.energy(result.params)) < 5 * result.energy.stderr
+    assert abs(result.energy.value - toy.energy(result.params)) < 5 * result.energy.stderr < 0.006
 
 
 @pytest.mark.parametrize("order", [2, 3])
@@ -68,6 +68,7 @@ def test_the_history_holds_both_energies_at_each_steps_start(toy):
     for step in toy.run(protocol=pl_orm.ORM(allocation="adaptive"), shots=10**7).history:
         assert abs(step.energy - toy.energy(step.params)) < 5 * step.stderr < 0.02
         assert abs(step.unmitigated - toy.energy(step.params, 1)) < 5 * step.unmitigated_stderr
+        assert step.unmitigated_stderr < 0.003
 
 
 def test_the_result_is_measured_afresh_and_is_not_the_lowest_seen(toy, watched):
@@ -257,7 +258,7 @@ def test_the_module_has_the_dense_value_and_gradient(toy):
     estimate = energy.estimate()
     estimate.tensor.backward()
     assert estimate.num_shots == 10**7
-    assert abs(estimate.value - toy.energy(start)) < 5 * estimate.stderr
+    assert abs(estimate.value - toy.energy(start)) < 5 * estimate.stderr < 0.003
     np.testing.assert_allclose(energy.params.grad, toy.gradient(start), atol=0.005)
     energy.shots = None
     assert energy().item() == pytest.approx(toy.energy(start), abs=1e-10)
