@@ -21,8 +21,8 @@ def read_settings(
     kind, blocks = KINDS[node.text("kind", KINDS)], node.wholes("blocks", 1, MAX_WIRES)
     require(sum(blocks) == num_wires, "the blocks of some settings do not add up to their wires")
     population, order = node.optional_whole("population", count), node.whole("design_order", 2)
+    design = {"block_sizes": blocks, "design_order": order, "population": population}
+    settings = kind.read(node, reader, count, **design)
     is_whole = population == family.population(num_wires) and blocks == family.blocks(num_wires)
     require(population is None or is_whole, "a population is wrong")
-    return kind.read(
-        node, reader, count, block_sizes=blocks, design_order=order, population=population
-    )
+    return settings

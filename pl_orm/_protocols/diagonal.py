@@ -35,9 +35,9 @@ def check_diagonal_size(observable: Observable, num_wires: int) -> None:
     )
     if num_wires > (MAX_VECTOR_STATE_WIRES if is_low_rank else MAX_MATRIX_STATE_WIRES):
         raise Unsuitable(
-            f"BRM and expval work on at most {MAX_VECTOR_STATE_WIRES} wires for low-rank matrices "
-            f"and {MAX_MATRIX_STATE_WIRES} for other observables, not {num_wires}. Use "
-            "protocol=pl_orm.ORM(), or fewer wires."
+            f"BRM works on at most {MAX_VECTOR_STATE_WIRES} wires for low-rank matrices and "
+            f"{MAX_MATRIX_STATE_WIRES} for other observables, not {num_wires}, and so does expval. "
+            "Use protocol=pl_orm.ORM(), or fewer wires."
         )
 
 

@@ -36,9 +36,8 @@ _CUBIC_LINEAR, _CUBIC_QUADRATIC, _CUBIC_CUBIC = 2, 0.05, 1.5
 
 def check_shadow_size(num_wires: int, order: int) -> None:
     """Refuse a system whose density matrix is too large to form."""
-    limit, remedy = MAX_MATRIX_STATE_WIRES, "protocol=pl_orm.ORM()"
-    if order > 2:
-        limit, remedy = MAX_REPLICATED_WIRES, "order=2"
+    limit = MAX_REPLICATED_WIRES if order > 2 else MAX_MATRIX_STATE_WIRES
+    remedy = {1: "smaller groups of terms", 2: "protocol=pl_orm.ORM()"}.get(order, "order=2")
     if num_wires > limit:
         raise Unsuitable(
             f"Shadow forms a matrix of size 4**n, so at order {order} it works on at most {limit} "

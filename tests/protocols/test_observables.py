@@ -5,7 +5,7 @@ import pennylane as qml
 import pytest
 from circuits import HAMILTONIAN, assert_consistent, randomized, reference, state
 from dense import moment, random_hermitian, random_state
-from enumeration import design_for, request_for
+from enumeration import design_for, moment_for
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
@@ -121,7 +121,7 @@ def test_decompositions_rebuild_the_eigenvalues(integers):
 
 def test_binary_levels_share_shots_as_protocol_two_says():
     op = qml.Hermitian(np.diag([1.0, 0.1, -0.3, -0.7]), [0, 1])
-    design = design_for(ORM(decomposition="binary", precision=0.25), request_for(op, 2))
+    design = design_for(ORM(decomposition="binary", precision=0.25), moment_for(op, 2))
     shots = np.array([batch.shots.sum() for batch in design.batches if batch.probe])
     errors = 1.5 ** np.arange(1, 4) * 0.25 / 8
     assert shots / shots.sum() == pytest.approx(errors**-2 / np.sum(errors**-2), rel=1e-3)
@@ -130,12 +130,12 @@ def test_binary_levels_share_shots_as_protocol_two_says():
 def test_every_term_of_a_shallow_design_gets_its_share():
     """Pivots on different wires give the same blocks in another order."""
     words = [qml.Z(wire) for wire in range(4)]
-    design = design_for(ORM(ensemble="shallow"), request_for(qml.sum(*words), 4, normalised=True))
+    design = design_for(ORM(ensemble="shallow"), moment_for(qml.sum(*words), 4, normalised=True))
     assert min(batch.shots.sum() for batch in design.batches) > 10**5
 
 
 def test_a_local_matrix_in_a_wide_system_stays_small():
-    design = design_for(ORM(), request_for(GENERAL["hermitian"], 40))
+    design = design_for(ORM(), moment_for(GENERAL["hermitian"], 40))
     assert {batch.head_unitaries.shape[1:] for batch in design.batches if batch.probe} == {(4, 4)}
 
 
@@ -151,7 +151,7 @@ def test_inclusion_chances(priorities, size):
 
 @pytest.mark.parametrize("allocation", ["weights", "importance"])
 def test_sampled_terms_have_their_weight_on_average(allocation):
-    request = request_for(HAMILTONIAN - 0.5 * qml.I(0), 3)
+    request = moment_for(HAMILTONIAN - 0.5 * qml.I(0), 3)
     protocol = ORM(ensemble="clifford", num_unitaries=2, allocation=allocation)
     designs = [design_for(protocol, request, shots=8, seed=seed) for seed in range(500)]
     assert all(len(design.batches) == 2 for design in designs)
@@ -191,7 +191,7 @@ def test_a_large_stabilizer_group_is_sampled():
     assert_consistent(fidelity, 0.64, precision=0.07)
     assert_consistent(code_space, 0.68, precision=0.07)
     wide = StabilizerProjector(["I" * i + "Z" + "I" * (59 - i) for i in range(60)])
-    assert len(design_for(ORM(), request_for(wide, 60)).batches) < 300
+    assert len(design_for(ORM(), moment_for(wide, 60)).batches) < 300
 
 
 def test_thirty_wires():
