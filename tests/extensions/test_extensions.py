@@ -45,9 +45,9 @@ def assert_works(qnode, truth, precision):
 def test_a_new_ensemble_and_a_new_protocol(kind, monkeypatch, tmp_path):
     monkeypatch.setitem(FAMILIES, "cyclic", lambda: Cyclic(block_size=1))
     monkeypatch.setitem(PROTOCOLS, "halves", Halves)
-    protocol = Shadow(ensemble="cyclic") if kind == "ensemble" else Halves()
+    protocol = Shadow(ensemble="cyclic") if kind == "ensemble" else Halves(num_unitaries=2000)
     qnode = randomized(lambda: distilled_expval(HAMILTONIAN), protocol=protocol)
-    result = assert_works(qnode, lambda x: reference(HAMILTONIAN, x, distilled=True), 0.04)
+    result = assert_works(qnode, lambda x: reference(HAMILTONIAN, x, distilled=True), 0.025)
     result.record.save(tmp_path / "record.npz")
     loaded = Record.load(tmp_path / "record.npz")
     assert type(loaded.protocol) is type(protocol)

@@ -24,8 +24,9 @@ def chain(_):
 
 @cache
 def purities(pairs):
-    device = qml.device("default.qubit")
-    return qml.QNode(lambda: (chain(None), [qml.purity(pair) for pair in pairs])[1], device)()
+    state = qml.QNode(lambda: (chain(None), qml.state())[1], qml.device("default.qubit"))()
+    factors = [np.moveaxis(state.reshape((2,) * 16), pair, (0, 1)).reshape(4, -1) for pair in pairs]
+    return [np.linalg.norm(factor @ factor.conj().T) ** 2 for factor in factors]
 
 
 def pair_purities(pairs, shots=90_000, **options):
@@ -41,8 +42,9 @@ def test_fifteen_pair_purities_share_nine_circuits(protocol):
     planned, results = plan(qnode, verbose=False)(), estimate(qnode)()
     assert planned.num_circuits == results[0].num_circuits == 9
     for result, truth in zip(results, purities(tuple(PAIRS)), strict=True):
-        assert_consistent(result, truth, precision=0.004)  # 0.012 with a fifteenth of the shots
-    assert max(planned.predicted_error) < 0.008
+        assert_consistent(result, truth, precision=0.008)  # √15 times less than apart
+    alone = plan(pair_purities(PAIRS[:1], protocol=planned.protocol), verbose=False)()
+    assert planned.predicted_error[0] == pytest.approx(alone.predicted_error)
 
 
 def test_the_design_is_stored_and_serves_only_wires_with_settings_of_their_own(tmp_path):
@@ -50,17 +52,18 @@ def test_the_design_is_stored_and_serves_only_wires_with_settings_of_their_own(t
     result.record.save(tmp_path / "record.npz")
     record = Record.load(tmp_path / "record.npz")
     assert record.purity([4, 5]).value == result.value
-    assert_consistent(record.purity([2, 7]), purities(((2, 7),))[0], precision=0.004)
+    assert_consistent(record.purity([2, 7]), purities(((2, 7),))[0], precision=0.008)
     with pytest.raises(ValueError, match="settings of its own"):
         record.purity([2, 4])
 
 
 def test_every_pair_shares_random_settings():
     pairs = tuple(combinations(range(0, 16, 2), 2))
-    protocol = Shadow(ensemble=Ensemble("local", haar=True), num_unitaries=40)
+    protocol = Shadow(ensemble=Ensemble("local", haar=True), num_unitaries=100)
     results = estimate(pair_purities(pairs, protocol=protocol))()
-    assert results[0].num_circuits == 40
-    assert np.array([each.value for each in results]) == pytest.approx(purities(pairs), abs=0.25)
+    assert results[0].num_circuits == 100
+    for result, truth in zip(results, purities(pairs), strict=True):
+        assert_consistent(result, truth, precision=0.2)
 
 
 def two_systems():

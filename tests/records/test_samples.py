@@ -1,4 +1,4 @@
-"""Files of version 1 open for ever, and mean what docs/record-format.md says."""
+"""Files of every version open for ever, and mean what docs/record-format.md says."""
 
 import hashlib
 import json
@@ -108,3 +108,13 @@ def test_digests_follow_the_specification():
     expected = [hashlib.sha256(content).hexdigest()[:32] for content in contents]
     assert [term["digest"] for term in terms[2:]] == expected
     assert [term["positions"] for term in terms[2:]] == [[2, 0], [2, 1]]
+
+
+def test_a_tiled_design_as_a_record_and_as_an_export():
+    counts = json.loads((SAMPLES / "export-v2-counts.json").read_text())
+    exported = Record.from_counts(SAMPLES / "export-v2", counts, bit_order="first_wire_left")
+    assert opened("tiled-v2.npz")[0]["designs"][0]["tiling"] == [1, 0, 1]
+    for record in exported, Record.load(SAMPLES / "tiled-v2.npz"):
+        assert record.purity([0, 1]).value == pytest.approx(1, abs=0.02)
+        assert record.purity([1, 2]).value == pytest.approx(0.5, abs=0.02)
+        assert (record.num_shots, record.num_circuits) == (90_000, 9)
