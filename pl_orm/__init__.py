@@ -4,8 +4,9 @@ from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING
 
-from pl_orm._core.errors import PurityError, PurityWarning
+from pl_orm._core.errors import AccuracyWarning, PurityError, PurityWarning
 from pl_orm._core.observables import StabilizerProjector
+from pl_orm._core.sector import Sector
 from pl_orm._data.readout import Readout
 from pl_orm._device_check import check_device
 from pl_orm._ensembles.ensemble import Ensemble
@@ -34,6 +35,7 @@ __all__ = [
     "BRM",
     "ORM",
     "SPSA",
+    "AccuracyWarning",
     "Budget",
     "DistilledEnergy",
     "Ensemble",
@@ -43,6 +45,7 @@ __all__ = [
     "PurityWarning",
     "Readout",
     "Record",
+    "Sector",
     "Shadow",
     "StabilizerProjector",
     "VQEResult",

@@ -15,6 +15,8 @@ class Unsuitable(ValueError):
 class PurityError(ValueError):
     """The purity estimate is not positive, so a ratio with it means nothing.
 
+    At infinite order: the top eigenvalue cannot be told from the noise or from the next one.
+
     Attributes:
         record: The shots that were spent, which still give Tr(Oρ²) and Tr(ρ²) without bias.
     """
@@ -22,8 +24,15 @@ class PurityError(ValueError):
     record: object = None
 
 
-class PurityWarning(UserWarning):
-    """The purity estimate is within three standard errors of zero, or far above one."""
+class AccuracyWarning(UserWarning):
+    """The result may be further from the truth than its error bar says. The text has the remedy."""
+
+
+class PurityWarning(AccuracyWarning):
+    """The purity estimate is within three standard errors of zero, or far above one.
+
+    At infinite order: the top eigenvalue is hard to tell from the noise or from the next one.
+    """
 
 
 def warn(message: str, category: type[Warning]) -> None:

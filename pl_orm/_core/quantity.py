@@ -1,8 +1,10 @@
 """What a user can ask for: quantities, each a function of moments."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, fields, replace
+from numbers import Integral
 from operator import itemgetter
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -10,9 +12,9 @@ import autograd
 import pennylane as qml
 from pennylane.operation import Operator
 
-from pl_orm._core.checks import check_choice
 from pl_orm._core.counts import Values
 from pl_orm._core.observables import Observable, Wires
+from pl_orm._core.sector import Sector
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,12 +22,14 @@ class Moment:
     """Tr(Oρᵏ) for the state of ``system``, or, normalised, the mean of O in ρᵏ/Tr(ρᵏ).
 
     A normalised moment is left to the protocol, which may know better than to divide two others.
+    Only it can have an infinite order. With a sector, ΠρΠ stands in place of ρ.
     """
 
     observable: Observable
     system: Wires
     normalised: bool = False
-    order: int = 2
+    order: Any = 2  # a whole number, or infinity
+    sector: Sector | None = None
 
     @property
     def needs_purity(self) -> bool:
@@ -60,19 +64,43 @@ class Quantity(ABC):
     name: ClassVar[str]
     label: ClassVar[str]
     """For circuit drawings, with places for the ``operator`` and the ``power`` of ρ."""
+    has_limit: ClassVar[bool] = False
+    """Whether it has a value at infinite order."""
 
     operator: Operator | None = None
     wires: Any = None
-    order: int = 2
+    order: Any = 2
+    sector: Sector | None = None
     observable: Observable = field(init=False)
 
     def __post_init__(self) -> None:
-        check_choice("order", self.order, (2, 3))
+        object.__setattr__(self, "order", self._checked_order())
+        if not isinstance(self.sector, Sector | None):
+            raise TypeError(
+                f"sector must be a pl_orm.Sector(symmetries, values), not {self.sector!r:.80}."
+            )
         operator = self.operator
         observable = Observable() if operator is None else Observable.parse(operator)
         object.__setattr__(self, "observable", observable)
         if self.wires is not None:
-            object.__setattr__(self, "wires", _checked_system(self.wires, operator))
+            object.__setattr__(self, "wires", _checked_system(self.wires, self.support))
+
+    def _checked_order(self) -> Any:
+        order = self.order
+        if isinstance(order, Integral) and int(order) >= 2:
+            return int(order)
+        if isinstance(order, float) and order == math.inf and self.has_limit:
+            return math.inf
+        raise ValueError(
+            f"Unknown order {order!r} of {self.name}. Use a whole number from 2 up or, for "
+            "distilled_expval alone, math.inf."
+        )
+
+    @property
+    def support(self) -> Wires:
+        """The wires that the operator and the sector act on."""
+        parts = (each for each in (self.operator, self.sector) if each is not None)
+        return tuple(dict.fromkeys(wire for each in parts for wire in each.wires))
 
     @abstractmethod
     def request(self, system: Wires) -> Request:
@@ -86,7 +114,12 @@ class Quantity(ABC):
     def map_wires(self, wire_map: dict[Hashable, Hashable]) -> Self:
         operator = None if self.operator is None else self.operator.map_wires(wire_map)
         wires = self.wires and [wire_map.get(wire, wire) for wire in self.wires]
-        return replace(self, operator=operator, wires=wires)
+        return replace(
+            self,
+            operator=operator,
+            wires=wires,
+            sector=self.sector and self.sector._map_wires(wire_map),
+        )
 
     def __repr__(self) -> str:
         arguments = [] if self.operator is None else [" ".join(repr(self.operator).split())]
@@ -100,7 +133,7 @@ class NonlinearExpval(Quantity):
     name, label = "nonlinear_expval", "Tr({operator}{power})"
 
     def request(self, system: Wires) -> Request:
-        return Request((Moment(self.observable, system, order=self.order),))
+        return Request((Moment(self.observable, system, False, self.order, self.sector),))
 
 
 class Purity(NonlinearExpval):
@@ -109,20 +142,21 @@ class Purity(NonlinearExpval):
 
 class DistilledExpval(Quantity):
     name, label = "distilled_expval", "Tr({operator}{power})/Tr({power})"
+    has_limit = True
 
     def request(self, system: Wires) -> Request:
-        return Request((Moment(self.observable, system, normalised=True, order=self.order),))
+        return Request((Moment(self.observable, system, True, self.order, self.sector),))
 
 
-def _checked_system(wires: Any, operator: Operator | None) -> qml.wires.Wires:
+def _checked_system(wires: Any, support: Wires) -> qml.wires.Wires:
     system = qml.wires.Wires(wires)
     if not system:
         raise ValueError("wires is empty. Name the wires of ρ, or leave it out for all of them.")
-    outside = [] if operator is None else [wire for wire in operator.wires if wire not in system]
+    outside = [wire for wire in support if wire not in system]
     if outside:
         raise ValueError(
-            f"The observable acts on the wires {outside}, outside the system {system.tolist()}. "
-            "Add them to wires, or leave wires out for the whole circuit."
+            f"The observable or the sector acts on the wires {outside}, outside the system "
+            f"{system.tolist()}. Add them to wires, or leave wires out for the whole circuit."
         )
     return system
 

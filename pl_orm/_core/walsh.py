@@ -5,6 +5,7 @@ mask, and the masks ``(x, z)`` name the Hermitian Pauli word ``i**|x & z| X**x Z
 """
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,23 +16,25 @@ _ROWS_AT_ONCE = 1 << 18  # entries per slab, to keep index arrays in cache
 
 
 @cache
-def _hadamard(num_bits: int) -> NDArray[np.float64]:
-    return hadamard(1 << num_bits).astype(np.float64)
+def _hadamard(num_bits: int, spare_bits: int = 0) -> NDArray[np.float64]:
+    return np.kron(hadamard(1 << num_bits), np.eye(1 << spare_bits))
 
 
-def walsh(values: NDArray[np.floating]) -> NDArray[np.float64]:
+def walsh(values: NDArray[Any]) -> NDArray[Any]:
     """Return the unnormalised Walsh–Hadamard transform along the last axis."""
     num_bits = values.shape[-1].bit_length() - 1
     num_stages = max(1, -(-num_bits // _RADIX_BITS))
-    result, done = np.asarray(values, dtype=np.float64), 0
+    spare = int(np.iscomplexobj(values))  # the real and imaginary parts are one more, idle, bit
+    kind, done = np.complex128 if spare else np.float64, 0
+    result = np.ascontiguousarray(values, dtype=kind).view(np.float64)
     for stage in range(num_stages):
         bits = (num_bits - done) // (num_stages - stage)
         if stage == 0:
-            result = result.reshape(-1, 1 << bits) @ _hadamard(bits)
+            result = result.reshape(-1, 1 << bits + spare) @ _hadamard(bits, spare)
         else:
-            result = _hadamard(bits) @ result.reshape(-1, 1 << bits, 1 << done)
+            result = _hadamard(bits) @ result.reshape(-1, 1 << bits, 1 << done + spare)
         done += bits
-    return result.reshape(values.shape)
+    return result.view(kind).reshape(values.shape)
 
 
 def _slabs(dimension: int) -> list[slice]:

@@ -60,8 +60,19 @@ class Settings(ABC):
         """The matrix ``Σₖ Uₖ† diag(table[k]) Uₖ``; the adjoint of `diagonals`."""
 
     @abstractmethod
+    def rotate(self, vector: NDArray[np.complex128]) -> NDArray[np.complex128]:
+        """The table ``[k, s] -> ⟨s|Uₖ|v⟩``, at the cost of one state vector a setting."""
+
+    @abstractmethod
+    def rotate_back(self, table: NDArray[np.complex128]) -> NDArray[np.complex128]:
+        """The vector ``Σₖ Uₖ† table[k]``; the adjoint of `rotate`."""
+
+    @abstractmethod
+    def take(self, rows: NDArray[np.int64]) -> Self:
+        """Some of the settings."""
+
     def probabilities(self, vector: NDArray[np.complex128]) -> NDArray[np.float64]:
-        """The table ``[k, s] -> |⟨s|Uₖ|v⟩|²``, at the cost of one state vector a setting."""
+        return np.abs(self.rotate(vector)) ** 2
 
     @abstractmethod
     def write(self, writer: Writer) -> Json:

@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 
 from pl_orm._core.fields import Json, Node, Reader, Writer, require
 from pl_orm._core.gates import Gate
@@ -15,6 +16,7 @@ from pl_orm._core.walsh import group_elements, walsh
 from pl_orm._ensembles.settings import SpectralSettings
 
 Graphs = tuple[NDArray[np.bool_], NDArray[np.bool_]]
+_POWERS_OF_I = np.array([1, 1j, -1, -1j])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -94,15 +96,38 @@ class StabilizerSettings(SpectralSettings):
             )
         return turns & np.uint8(3)
 
-    def probabilities(self, vector: NDArray[np.complex128]) -> NDArray[np.float64]:
+    @cached_property
+    def _patterns(self) -> tuple[NDArray[np.bool_], NDArray[np.int64]]:
+        """The distinct rows of ``hadamards``, which are few, and the one that each setting has."""
         patterns, pattern_of = np.unique(self.hadamards, axis=0, return_inverse=True)
-        states = np.tile(vector, (len(patterns), 1))
-        for wire in range(self.num_wires):
-            pairs = states.reshape(len(patterns), 1 << wire, 2, -1)
-            zero, one = pairs[patterns[:, wire], :, 0], pairs[patterns[:, wire], :, 1]
-            pairs[patterns[:, wire]] = np.stack([zero + one, zero - one], axis=2) / np.sqrt(2)
-        states = states[pattern_of.ravel()] * np.array([1, 1j, -1, -1j])[self._quarter_turns]
-        return (walsh(states.real) ** 2 + walsh(states.imag) ** 2) / len(vector)
+        return patterns, pattern_of.ravel()
+
+    def _first_hadamards(self, states: NDArray[np.complex128]) -> NDArray[np.complex128]:
+        """Apply each pattern to its own row, in place, with the factor 1/√d of the last ones."""
+        patterns = self._patterns[0]
+        for wire in np.flatnonzero(patterns.any(axis=0)).tolist():
+            pairs, rows = states.reshape(len(patterns), 1 << wire, 2, -1), patterns[:, wire]
+            zero, one = pairs[rows, :, 0], pairs[rows, :, 1]
+            pairs[rows, :, 0], pairs[rows, :, 1] = zero + one, zero - one
+        states *= 0.5 ** ((patterns.sum(axis=1, keepdims=True) + self.num_wires) / 2)
+        return states
+
+    def rotate(self, vector: NDArray[np.complex128]) -> NDArray[np.complex128]:
+        patterns, pattern_of = self._patterns
+        states = self._first_hadamards(np.tile(vector + 0j, (len(patterns), 1)))
+        return walsh(states[pattern_of] * _POWERS_OF_I.take(self._quarter_turns))
+
+    def rotate_back(self, table: NDArray[np.complex128]) -> NDArray[np.complex128]:
+        turned = walsh(table) * _POWERS_OF_I.conj().take(self._quarter_turns)
+        return self._first_hadamards((self._members @ turned.view(float)).view(complex)).sum(axis=0)
+
+    @cached_property
+    def _members(self) -> sparse.csr_array:
+        """The matrix that adds up the rows of each pattern."""
+        return sparse.csr_array((np.ones(len(self)), (self._patterns[1], np.arange(len(self)))))
+
+    def take(self, rows: NDArray[np.int64]) -> Self:
+        return replace(self, hadamards=self.hadamards[rows], graphs=self.graphs[rows])
 
     def restrict(self, positions: Sequence[int]) -> Self:
         graphs = self.graphs[:, positions, positions, None] & np.eye(len(positions), dtype=bool)

@@ -1,5 +1,6 @@
 """Settings given by explicit unitary matrices."""
 
+from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -35,19 +36,36 @@ def read_unitaries(reader: Reader, *stack: int, num_wires: int) -> NDArray[np.co
     return matrices
 
 
-def _rotate(
-    layers: Sequence[tuple[int, NDArray[np.complex128]]], array: NDArray[np.complex128]
-) -> NDArray[np.complex128]:
-    """Apply gates, each a first wire and a matrix per setting, to ``(2**n, columns)``."""
+Layers = Sequence[tuple[int, NDArray[np.complex128]]]
+"""Gates, each a first wire and a matrix for each setting."""
+
+
+def _rotate(layers: Layers, array: NDArray[np.complex128]) -> NDArray[np.complex128]:
+    """Apply gates to ``(2**n, columns)``, or to one such array for each setting."""
     count = len(layers[0][1])
-    result = np.broadcast_to(array, (count, *array.shape))
+    result = np.broadcast_to(array, shape := (count, *array.shape[-2:]))
     for start, matrices in layers:
         result = matrices[:, None] @ result.reshape(count, 1 << start, matrices.shape[1], -1)
-    return result.reshape(count, *array.shape)
+    return result.reshape(shape)
+
+
+class LayeredSettings(Settings):
+    """Settings that act on a vector gate by gate."""
+
+    @property
+    @abstractmethod
+    def layers(self) -> Layers: ...
+
+    def rotate(self, vector: NDArray[np.complex128]) -> NDArray[np.complex128]:
+        return _rotate(self.layers, vector[:, None])[:, :, 0]
+
+    def rotate_back(self, table: NDArray[np.complex128]) -> NDArray[np.complex128]:
+        inverses = [(start, each.conj().swapaxes(1, 2)) for start, each in reversed(self.layers)]
+        return _rotate(inverses, table[:, :, None]).sum(axis=(0, 2))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class UnitarySettings(Settings):
+class UnitarySettings(LayeredSettings):
     """Gate g acts on neighbouring wires from ``starts[g]`` on, with ``matrices[g][setting]``."""
 
     kind = "gates"
@@ -87,9 +105,12 @@ class UnitarySettings(Settings):
             total += (stacked.conj().T * table[rows].ravel()) @ stacked
         return total
 
-    def probabilities(self, vector: NDArray[np.complex128]) -> NDArray[np.float64]:
-        layers = list(zip(self.starts, self.matrices, strict=True))
-        return np.abs(_rotate(layers, vector[:, None])[:, :, 0]) ** 2
+    @property
+    def layers(self) -> Layers:
+        return list(zip(self.starts, self.matrices, strict=True))
+
+    def take(self, rows: NDArray[np.int64]) -> Self:
+        return replace(self, matrices=tuple(each[rows] for each in self.matrices))
 
     def write(self, writer: Writer) -> Json:
         for matrices in self.matrices:
@@ -115,7 +136,7 @@ class UnitarySettings(Settings):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class LocalSettings(SpectralSettings):
+class LocalSettings(LayeredSettings, SpectralSettings):
     """One rotation on each wire; ``unitaries`` has shape ``(settings, wires, 2, 2)``."""
 
     kind = "rotations"
@@ -177,9 +198,12 @@ class LocalSettings(SpectralSettings):
             paired[words] = left[:, words].T @ (table[:, u * low + right_support] * right)
         return paired.reshape(high, high, low, low).transpose(0, 2, 1, 3).reshape(high * low, -1)
 
-    def probabilities(self, vector: NDArray[np.complex128]) -> NDArray[np.float64]:
-        layers = list(enumerate(self.unitaries.transpose(1, 0, 2, 3)))
-        return np.abs(_rotate(layers, vector[:, None])[:, :, 0]) ** 2
+    @property
+    def layers(self) -> Layers:
+        return list(enumerate(self.unitaries.transpose(1, 0, 2, 3)))
+
+    def take(self, rows: NDArray[np.int64]) -> Self:
+        return replace(self, unitaries=self.unitaries[rows])
 
     def restrict(self, positions: Sequence[int]) -> Self:
         unitaries = self.unitaries[:, positions]

@@ -41,11 +41,13 @@ class MomentEstimate(NamedTuple):
     Attributes:
         slopes: The derivative by each of the observable's coefficients.
         linearisations: One for each repetition; the value's derivative is that of their mean.
+        weight: At infinite order, the top eigenvalue.
     """
 
     value: float
     slopes: Values
     linearisations: Sequence[Callable[[], Linearisation]] = ()
+    weight: float | None = None
 
 
 class Answer:
@@ -63,7 +65,8 @@ class Answer:
 
     def _linearisations(self) -> Iterator[tuple[float, int, Linearisation]]:
         """Each with the answer's derivative by it, and the number of its repetitions."""
-        for weight, (_, _, repetitions) in zip(self.weights, self.estimates, strict=True):
+        for weight, estimate in zip(self.weights, self.estimates, strict=True):
+            repetitions = estimate.linearisations
             yield from ((weight / len(repetitions), len(repetitions), f()) for f in repetitions)
 
     def scores(self) -> Iterator[tuple[tuple[int, int], Scores]]:

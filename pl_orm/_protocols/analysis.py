@@ -1,5 +1,6 @@
 """What every protocol's analysis is given, and what it provides."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -12,19 +13,27 @@ from pl_orm._core.counts import Values
 from pl_orm._core.errors import Unavailable
 from pl_orm._core.observables import Key, Observable, Wires
 from pl_orm._core.quantity import Moment
+from pl_orm._core.sector import Sector
 from pl_orm._data.batch import Measured, Recipe
 from pl_orm._estimators.chain_rule import Linearisation, MomentEstimate
 
 
 @dataclass(frozen=True, eq=False)
 class Repetition:
-    """The data of one design on ``wires``, to be analysed for the system at ``positions``."""
+    """The data of one design on ``wires``, to be analysed for the system at ``positions``.
+
+    Attributes:
+        sector: That in which the state is wanted.
+        nearby: The analysis of the same counts under a slightly different calibration.
+    """
 
     wires: Wires
     positions: Sequence[int]
     batches: Sequence[Measured]
     recipes: Mapping[Key, Recipe]
     seed: int
+    sector: Sector | None = None
+    nearby: "Analysis | None" = None
 
     @property
     def system(self) -> Wires:
@@ -52,6 +61,14 @@ class Analysis(ABC):
     def power(self) -> NDArray[np.complex128]:
         """The unbiased estimate of the matrix ρᵏ."""
         raise Unavailable("This protocol gives no matrix. Use protocol=pl_orm.Shadow() or BRM().")
+
+    def sector_weight(self) -> tuple[float, float]:
+        """Tr(Πρ) and its standard error, which is infinite if these data cannot give it."""
+        return math.nan, math.inf
+
+    def doubt(self) -> str | None:
+        """At infinite order, why the top eigenvalue is unreliable, if it is."""
+        return None
 
     def parts(self, observable: Observable, weights: Values) -> Values:
         """Summands of ``weights @ traces`` that are unbiased one by one, to take medians of."""

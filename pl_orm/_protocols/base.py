@@ -156,6 +156,11 @@ class Layout(ABC):
         """Whether every batch is a whole finite design."""
 
     @property
+    def has_tail(self) -> bool:
+        """Whether a few settings could hold most of the result, and the draw might miss them."""
+        return False
+
+    @property
     @abstractmethod
     def entangling(self) -> Values:
         """The typical and the greatest number of two-qubit gates in a suffix."""
@@ -170,7 +175,7 @@ class Layout(ABC):
         """The memory that the analysis needs besides the counts."""
 
     @abstractmethod
-    def sensitivity(self, loss: float) -> float:
+    def sensitivity(self, loss: float, order: float) -> float:
         """The relative bias if the suffix's gates spoil the share ``loss`` of the shots."""
 
     @abstractmethod
@@ -193,8 +198,8 @@ class Layout(ABC):
         for index, (moment, guess) in enumerate(zip(self.moments, guesses, strict=True)):
             if moment.normalised:
                 mean, square = centred_norms(moment, guess)
-                variances[index] /= guess.purity**moment.order
-                variances[index] += self.sensitivity(loss) ** 2 * (mean**2 + square)
+                variances[index] /= guess.denominator(moment.order) ** 2
+                variances[index] += self.sensitivity(loss, moment.order) ** 2 * (mean**2 + square)
             else:
                 signal = guess.purity * np.abs(moment.observable.weights * guess.distilled).sum()
                 variances[index] += (loss * signal) ** 2

@@ -10,7 +10,6 @@ from pl_orm._core.errors import Unsuitable
 from pl_orm._protocols.base import Allotment, Layout, Protocol, TooFewShots
 from pl_orm._protocols.table import PROTOCOLS
 
-_CHOSEN_COMPLETE_CIRCUITS = 10_000  # a user who named no ensemble would not expect more
 _MAX_PARTIAL_WIRES = 13  # beyond, a part of a concentrated design is no better than random bases
 _CIRCUIT_PRICE = 0.01  # the power of the circuits in the cost: ten times as many must gain 2%
 
@@ -63,9 +62,9 @@ def choose(options: list[Protocol], allotment: Allotment) -> tuple[Protocol, All
         )
     if len(options) == 1:
         return options[0], allotment
-    limits = replace(allotment.limits, complete_circuits=_CHOSEN_COMPLETE_CIRCUITS)
+    limits = replace(allotment.limits, is_chosen=True)
     allotment = allotment._replace(limits=limits)
-    costs: dict[Protocol, float] = {}
+    costs: dict[Protocol, tuple[bool, float]] = {}
     refusals: dict[Protocol, Unsuitable] = {}
     for candidate in options:
         try:
@@ -76,7 +75,7 @@ def choose(options: list[Protocol], allotment: Allotment) -> tuple[Protocol, All
         is_partial = layout.family.is_concentrated and not layout.is_complete
         if not is_partial or len(layout.wires) <= _MAX_PARTIAL_WIRES:
             error = math.sqrt(np.mean(squared_errors(layout)))
-            costs[candidate] = error * layout.num_circuits**_CIRCUIT_PRICE
+            costs[candidate] = layout.has_tail, error * layout.num_circuits**_CIRCUIT_PRICE
     if not costs:
         raise _explain(refusals)
     return min(costs, key=costs.__getitem__), allotment

@@ -16,8 +16,8 @@ from pl_orm._ensembles.family import Family
 RANDOM_CIRCUITS = 2_000
 """Randomly drawn settings in one design, unless the user says otherwise."""
 
-COMPLETE_CIRCUITS = 60_000
-"""Circuits that complete designs may take, unless the user says otherwise."""
+_COMPLETE_CIRCUITS, _CHOSEN_COMPLETE_CIRCUITS = 60_000, 10_000
+"""Circuits that complete designs may take. A user who named no ensemble would expect fewer."""
 
 SETTINGS_BYTES = 1 << 30  # the unitaries of one design
 TABLE_ENTRIES = 1 << 26  # half a gigabyte for each table of settings and outcomes
@@ -33,6 +33,7 @@ class Limits:
     """Bounds on circuits and gates, and the facts about the device that shape a design.
 
     Attributes:
+        is_chosen: Whether the ensemble is ours to choose, and not the user's.
         entangling_error: The error of one two-qubit gate in the suffix.
         edges: The coupling map, if there is one.
         mitigated: Whether readout errors will be undone.
@@ -41,7 +42,7 @@ class Limits:
 
     max_circuits: int | None = None
     max_entangling_gates: int | None = None
-    complete_circuits: int = COMPLETE_CIRCUITS
+    is_chosen: bool = False
     entangling_error: float = 0.0
     min_shots: int = 1
     equal_shots: bool = False
@@ -49,6 +50,10 @@ class Limits:
     mitigated: bool = False
     shared_wires: int = MAX_WIRES
     edges: Edges | None = None
+
+    @property
+    def complete_circuits(self) -> int:
+        return _CHOSEN_COMPLETE_CIRCUITS if self.is_chosen else _COMPLETE_CIRCUITS
 
     def spread(self, shots: int, count: int) -> NDArray[np.int64]:
         """Share shots among settings as evenly as the device needs."""

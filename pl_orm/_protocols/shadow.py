@@ -21,6 +21,13 @@ from pl_orm._estimators.replicas import ReplicatedForm, ReplicatedShadow
 from pl_orm._protocols.analysis import Analysis, Repetition
 from pl_orm._protocols.base import Allotment, Layout
 from pl_orm._protocols.diagonal import MAX_MATRIX_STATE_WIRES
+from pl_orm._protocols.dominant import (
+    DOMINANT_CIRCUITS,
+    FEWEST_DOMINANT_SETTINGS,
+    MAX_DOMINANT_WIRES,
+    DominantAnalysis,
+    dominant_variance,
+)
 from pl_orm._protocols.limits import RANDOM_CIRCUITS
 from pl_orm._protocols.single_batch import SingleBatchLayout, SingleBatchProtocol
 from pl_orm._protocols.variance_model import Guess, centred_norms
@@ -33,12 +40,22 @@ MAX_REPLICATED_WIRES = 10  # each replica is a matrix, and they are multiplied i
 # are tuned.
 _CUBIC_LINEAR, _CUBIC_QUADRATIC, _CUBIC_CUBIC = 2, 0.05, 1.5
 
+# Gate noise lowers the contrast, which leaves ψ alone, and bends ψ by a part of the loss. That
+# changes an energy at second order (tuned).
+_DOMINANT_BIAS = 0.01
+_DOMINANT_BYTES = 70  # an entry: the counts, and about six real tables
 
-def check_shadow_size(num_wires: int, order: int) -> None:
-    """Refuse a system whose density matrix is too large to form."""
+
+def check_shadow_size(num_wires: int, order: float) -> None:
+    """Refuse a system whose density matrix, or at infinite order whose state, is too large."""
+    if order == math.inf and num_wires > MAX_DOMINANT_WIRES:
+        raise Unsuitable(
+            f"Infinite order fits a state vector, on at most {MAX_DOMINANT_WIRES} wires, not "
+            f"{num_wires}. Use order=2 with protocol=pl_orm.ORM(), or fewer wires."
+        )
     limit = MAX_REPLICATED_WIRES if order > 2 else MAX_MATRIX_STATE_WIRES
-    remedy = {1: "smaller groups of terms", 2: "protocol=pl_orm.ORM()"}.get(order, "order=2")
-    if num_wires > limit:
+    remedy = {1: "smaller groups of terms", 2: "protocol=pl_orm.ORM()"}.get(order, "order=math.inf")
+    if num_wires > limit and order < math.inf:
         raise Unsuitable(
             f"Shadow forms a matrix of size 4**n, so at order {order} it works on at most {limit} "
             f"wires, not {num_wires}. Use {remedy}, or fewer wires."
@@ -59,14 +76,15 @@ class Shadow(SingleBatchProtocol):
         num_repetitions: Independent repetitions, whose median is the result.
     """
 
-    _highest_order = 3
+    _highest_order = math.inf
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_count("Shadow's num_unitaries", self.num_unitaries, minimum=2)
 
     def _lay_out(self, allotment: Allotment, rng: np.random.Generator) -> Layout:
-        return ShadowLayout(self, allotment._replace(known={}))
+        is_dominant = all(moment.order == math.inf for moment in allotment.moments)
+        return (DominantLayout if is_dominant else ShadowLayout)(self, allotment._replace(known={}))
 
     def _analyse_batch(
         self, measured: Measured, wires: Wires, repetition: Repetition, order: int
@@ -77,6 +95,13 @@ class Shadow(SingleBatchProtocol):
                 "supported. Measure these wires on their own."
             )
         check_shadow_size(len(wires), order)
+        if order == math.inf:
+            if wires != repetition.system:
+                raise Unavailable(
+                    "Only local settings give infinite order the state of a subsystem. Measure "
+                    "these wires on their own, or use a whole order."
+                )
+            return DominantAnalysis(measured, repetition)
         if order == 2 and wires == repetition.system:
             return PooledAnalysis(measured, wires)
         return ReplicatedAnalysis(measured, wires, repetition, order)
@@ -85,21 +110,29 @@ class Shadow(SingleBatchProtocol):
 class ShadowLayout(SingleBatchLayout):
     """A complete design where the budget allows, and as many random settings as fit otherwise."""
 
+    most_random = RANDOM_CIRCUITS
+
+    @property
+    def most_complete(self) -> int:
+        return self.limits.complete_circuits
+
     def check_size(self) -> None:
-        self.order = max(moment.order for moment in self.moments)
+        orders = [moment.order for moment in self.moments]
+        self.order = max((order for order in orders if order < math.inf), default=2)
+        self.fewest = max(self.order, FEWEST_DOMINANT_SETTINGS * (math.inf in orders))
         for moment in self.moments:
             check_shadow_size(len(moment.system), moment.order)
 
     def choose_count(self) -> tuple[int, int]:
         limits, asked = self.limits, self.protocol.num_unitaries
         each = max(self.order, limits.min_shots)
-        allowed = min(self.room, limits.max_circuits or limits.complete_circuits)
+        allowed = min(self.room, limits.max_circuits or self.most_complete)
         if (asked or min(allowed, self.shots // each)) >= self.population:
             count = int(self.population)
             if not asked or self.shots >= each * count:
                 return count, each
-        cap = min(self.room, limits.max_circuits or RANDOM_CIRCUITS)
-        count = max(self.order, asked or min(cap, self.shots // max(2, limits.min_shots)))
+        cap = min(self.room, limits.max_circuits or self.most_random)
+        count = max(self.fewest, asked or min(cap, self.shots // max(2, limits.min_shots)))
         if self.order > 2 or self.shots < each * count:
             self.population = math.inf  # independent draws need no pairs within a setting
         if math.isinf(self.population):
@@ -113,6 +146,8 @@ class ShadowLayout(SingleBatchLayout):
         """For the shadow ρ + δ, the error of Tr(Aρ²) is Tr({A, ρ} δ) + Tr(Aδ²)."""
         (mean, square), kernel = centred_norms(moment, guess), self.statistics(moment, guess)
         left_out = 1 / self.count - 1 / self.population
+        if moment.order == math.inf:
+            return dominant_variance(moment, guess, kernel, self.shots, left_out)
         # Shadows give an operator G a variance of Tr G² times 3 if global, or more if local.
         slope = guess.spread * guess.purity * max(1, kernel.third / 3)
         linear = slope / self.shots + slope * guess.purity * kernel.unitary * left_out / 2
@@ -126,6 +161,27 @@ class ShadowLayout(SingleBatchLayout):
             quadratic = share * quadratic + _CUBIC_CUBIC * quadratic**1.5
         # A's trace meets δ² whole. Its traceless part meets one of two orderings of the pair.
         return linear + quadratic * (1 + guess.purity / 2) * (mean**2 + square / 2)
+
+
+class DominantLayout(ShadowLayout):
+    """For infinite order alone, which gains little from many settings."""
+
+    most_random = DOMINANT_CIRCUITS - 1
+
+    @property
+    def most_complete(self) -> int:
+        return DOMINANT_CIRCUITS if self.limits.is_chosen else self.limits.complete_circuits
+
+    @property
+    def has_tail(self) -> bool:
+        return not self.is_complete and (len(self.blocks) > 1 or self.family.is_concentrated)
+
+    @property
+    def analysis_bytes(self) -> int:
+        return _DOMINANT_BYTES * self.count << self.width
+
+    def sensitivity(self, loss: float, order: float) -> float:
+        return _DOMINANT_BIAS * loss**2
 
 
 class MatrixAnalysis(Analysis):

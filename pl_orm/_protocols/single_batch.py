@@ -97,7 +97,7 @@ class SingleBatchLayout(Layout):
         columns = 1 << min(self.width, MAX_MATRIX_STATE_WIRES)
         return (_TABLE_BYTES * self.count + _MATRIX_BYTES * columns) << self.width
 
-    def sensitivity(self, loss: float) -> float:
+    def sensitivity(self, loss: float, order: float) -> float:
         return _FIRST_ORDER_BIAS * loss + loss**2
 
     def readout_sensitivity(self, moment: Moment, guess: Guess) -> float:

@@ -46,6 +46,10 @@ class Guess:
     linear: Values
     spread: float
 
+    def denominator(self, order: float) -> float:
+        """Tr ρᵏ if one eigenvalue holds the purity; at infinite order, that eigenvalue."""
+        return self.purity ** (order / 2 if order < math.inf else 1 / 2)
+
 
 def centred_weights(moment: Moment, distilled: Values) -> Values:
     """The weights of the A whose Tr(Aρ²) carries the noise: O, or O − R for a ratio R."""

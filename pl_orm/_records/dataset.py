@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from pl_orm._protocols.base import Design, Protocol
 SIGNIFICANCE = 3
 """The standard errors by which an estimate must exceed zero to be divided by."""
 
+_MOST_WEIGHT_ERROR = 0.05
 _MOST_PURITY = 1.1  # corrections for noise may overshoot 1 a little
 
 
@@ -42,6 +44,7 @@ class Dataset:
     readout: Readout | None = None
     gate_noise: GateNoise | None = None
     _analyses: dict[object, list[Analysis]] = field(default_factory=dict, init=False, repr=False)
+    _nearby: dict[object, list[Analysis]] = field(default_factory=dict, repr=False)
     _trusted: set[object] = field(default_factory=set, init=False, repr=False)
 
     @cached_property
@@ -74,15 +77,40 @@ class Dataset:
         linearise = partial(analyses[0].linearise, observable, weights)
         return MomentEstimate(float(weights @ traces[0]), traces[0], [linearise])
 
-    def check_purity(self, moment: Moment, protocol: Protocol | None = None) -> None:
+    def check(self, moment: Moment, protocol: Protocol | None = None) -> None:
+        """Warn of a doubtful sector, top eigenvalue or purity."""
+        if moment.needs_shots and moment.sector is not None:
+            weight, stderr = self._sector_weight(moment, protocol)
+            moment.sector._check_weight(weight, SIGNIFICANCE * stderr)
+        if moment.order < math.inf:
+            self._check_purity(moment, protocol)
+        elif moment.needs_shots:
+            doubts = (each.doubt() for each in self.analyses(moment, protocol)[0])
+            if doubt := next(filter(None, doubts), None):
+                warn(doubt, PurityWarning)
+
+    def _sector_weight(self, moment: Moment, protocol: Protocol | None) -> tuple[float, float]:
+        weights, errors = np.transpose(
+            [a.sector_weight() for a in self.analyses(moment, protocol)[0]]
+        )
+        return float(weights.mean()), math.hypot(*errors) / len(errors)
+
+    def sector_weight(self, moment: Moment, protocol: Protocol | None) -> float | None:
+        """Tr(Πρ), or NaN if it is too uncertain to stand without an error bar."""
+        if moment.sector is None or not moment.needs_shots:
+            return None
+        weight, stderr = self._sector_weight(moment, protocol)
+        return weight if stderr < _MOST_WEIGHT_ERROR else math.nan
+
+    def _check_purity(self, moment: Moment, protocol: Protocol | None) -> None:
         """Warn if ``moment`` is, or divides by, a purity that cannot be told from zero."""
         if not moment.needs_shots or (moment.observable.components and not moment.normalised):
             return
-        key = (frozenset(moment.system), moment.order, protocol)
+        key = (frozenset(moment.system), moment.order, moment.sector, protocol)
         if key in self._trusted or moment.order == 1:
             return
         purity = self.answer(
-            Request((Moment(Observable(), moment.system, order=moment.order),)), protocol
+            Request((replace(moment, observable=Observable(), normalised=False),)), protocol
         )
         squared, freedom = purity.variance(np.random.default_rng(self.seed), effort=0.0)
         margin = max(SIGNIFICANCE, stdtrit(freedom, 0.99)) * math.sqrt(squared)
@@ -99,10 +127,11 @@ class Dataset:
         """That from the settings and the shots, and from each calibrated rate's standard error."""
         parts = [answer.variance(np.random.default_rng(self.seed))]
         systems = [moment.system for moment in answer.request.moments if moment.needs_shots]
-        nudged = [replace(self, gate_noise=self.gate_noise.nudged())] if self.gate_noise else []
+        near = partial(replace, self, _nearby=self._analyses)
+        nudged = [near(gate_noise=self.gate_noise.nudged())] if self.gate_noise else []
         if self.readout is not None:
             wires = dict.fromkeys(wire for each in systems for wire in self._wires_behind(each))
-            nudged += [replace(self, readout=each) for each in self.readout._nudged(list(wires))]
+            nudged += [near(readout=each) for each in self.readout._nudged(list(wires))]
         while nudged:  # one at a time, since each keeps its analyses
             try:
                 change = nudged.pop().answer(answer.request, protocol).value - answer.value
@@ -129,9 +158,10 @@ class Dataset:
         )
         for indices in self._covering(moment.system):
             try:
-                key = (indices[0], frozenset(moment.system), moment.order, protocol)
+                key = (indices[0], frozenset(moment.system), moment.order, moment.sector, protocol)
                 if key not in self._analyses:
-                    self._analyses[key] = [self._analysis(i, moment, protocol) for i in indices]
+                    pairs = zip_longest(indices, self._nearby.get(key, ()))
+                    self._analyses[key] = [self._analysis(i, moment, protocol, a) for i, a in pairs]
                 for analysis in (found := self._analyses[key]):
                     analysis.check(moment)
                 return found, [analysis.traces(moment.observable) for analysis in found]
@@ -139,7 +169,9 @@ class Dataset:
                 refusal = error
         raise refusal
 
-    def _analysis(self, index: int, moment: Moment, protocol: Protocol | None) -> Analysis:
+    def _analysis(
+        self, index: int, moment: Moment, protocol: Protocol | None, nearby: Analysis | None
+    ) -> Analysis:
         design, batches = self.designs[index], []
         for number, (batch, counts) in enumerate(
             zip(design.batches, self.counts[index], strict=True)
@@ -151,7 +183,15 @@ class Dataset:
             )
             batches.append(Measured(batch, counts, correction, (index, number)))
         positions = [at for at, wire in enumerate(design.wires) if wire in moment.system]
-        repetition = Repetition(design.wires, positions, batches, design.recipes, self.seed + index)
+        repetition = Repetition(
+            design.wires,
+            positions,
+            batches,
+            design.recipes,
+            self.seed + index,
+            moment.sector,
+            nearby,
+        )
         protocol = protocol or design.protocol
         protocol._check_order(moment.order, Unavailable)
         return protocol._analyse(repetition, moment.order)

@@ -25,6 +25,10 @@ class Estimate:
         degrees_of_freedom: Those of ``stderr``, for Student's t distribution.
         tensor: The value as the QNode returns it, so that one set of shots gives an error bar and
             a gradient.
+        weight: At infinite order, the largest eigenvalue of ρ, or of ΠρΠ with a sector. Noise in
+            the measurement lowers it. ``None`` at other orders and in exact mode.
+        sector_weight: With a sector, Tr(Πρ). It is NaN if the settings cannot give it to 0.05, and
+            ``None`` in exact mode.
     """
 
     value: Any
@@ -34,6 +38,8 @@ class Estimate:
     record: Any = field(default=None, repr=False)
     degrees_of_freedom: Any = field(default=math.inf, repr=False)
     tensor: Any = field(default=None, repr=False)
+    weight: Any = field(default=None, repr=False)
+    sector_weight: Any = field(default=None, repr=False)
 
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """The two ends of a confidence interval.

@@ -21,6 +21,7 @@ from pl_orm._core.quantity import (
     Request,
     required,
 )
+from pl_orm._core.sector import Sector
 from pl_orm._data.readout import Readout
 from pl_orm._estimators.chain_rule import Answer
 from pl_orm._protocols.base import Protocol
@@ -163,24 +164,41 @@ class Record:
 
     @qml.QueuingManager.stop_recording()
     def nonlinear_expval(
-        self, op: Operator, wires: Any = None, *, order: int = 2, protocol: Protocol | None = None
+        self,
+        op: Operator,
+        wires: Any = None,
+        *,
+        order: float = 2,
+        sector: Sector | None = None,
+        protocol: Protocol | None = None,
     ) -> Estimate:
         """Estimate Tr(O ρ²)."""
-        return self._measure(NonlinearExpval(required(op), wires, order), protocol)
+        return self._measure(NonlinearExpval(required(op), wires, order, sector), protocol)
 
     @qml.QueuingManager.stop_recording()
     def distilled_expval(
-        self, op: Operator, wires: Any = None, *, order: int = 2, protocol: Protocol | None = None
+        self,
+        op: Operator,
+        wires: Any = None,
+        *,
+        order: float = 2,
+        sector: Sector | None = None,
+        protocol: Protocol | None = None,
     ) -> Estimate:
         """Estimate Tr(O ρ²) / Tr(ρ²)."""
-        return self._measure(DistilledExpval(required(op), wires, order), protocol)
+        return self._measure(DistilledExpval(required(op), wires, order, sector), protocol)
 
     @qml.QueuingManager.stop_recording()
     def purity(
-        self, wires: Any = None, *, order: int = 2, protocol: Protocol | None = None
+        self,
+        wires: Any = None,
+        *,
+        order: float = 2,
+        sector: Sector | None = None,
+        protocol: Protocol | None = None,
     ) -> Estimate:
         """Estimate Tr(ρ²)."""
-        return self._measure(Purity(None, wires, order), protocol)
+        return self._measure(Purity(None, wires, order, sector), protocol)
 
     @qml.QueuingManager.stop_recording()
     def expval(self, op: Operator, *, protocol: Protocol | None = None) -> Estimate:
@@ -206,6 +224,7 @@ class Record:
 
     def _measure(self, quantity: Quantity, protocol: Protocol | None = None) -> Estimate:
         touched = [wire for each in quantity.observable.components for wire in each.wires]
+        touched += quantity.sector.wires if quantity.sector else ()
         system: Wires = tuple(quantity.wires or dict.fromkeys([*self.wires, *touched]))
         return self._respond(quantity.request(system), _checked(protocol))
 
@@ -223,13 +242,15 @@ class Record:
             error.record = self
             raise
         for moment in request.moments:
-            data.check_purity(moment, protocol)
+            data.check(moment, protocol)
         return answer
 
     def _estimate(
         self, answer: Answer, protocol: Protocol | None = None, tensor: Any = None
     ) -> Estimate:
-        variance = self._data_for(answer.request.moments, protocol).variance(answer, protocol)
+        data = self._data_for(answer.request.moments, protocol)
+        variance = data.variance(answer, protocol)
+        only = answer.estimates[0] if len(answer.estimates) == 1 else None
         return Estimate(
             value=answer.value,
             stderr=math.sqrt(variance.value),
@@ -237,6 +258,8 @@ class Record:
             num_circuits=self.num_circuits,
             record=self,
             degrees_of_freedom=variance.freedom,
+            weight=only and only.weight,
+            sector_weight=only and data.sector_weight(answer.request.moments[0], protocol),
             tensor=answer.value if tensor is None else tensor,
         )
 

@@ -80,6 +80,7 @@ class DeviceRunner(Runner):
         moments = [
             [moment.system, moment.normalised, moment.order, moment.observable.weights.tolist()]
             + [component_name(component.key) for component in moment.observable.components]
+            + ([moment.sector._key] if moment.sector else [])
             for request in split.requests
             for moment in request.moments
         ]

@@ -92,13 +92,13 @@ def _stack(elements: list[Any]) -> Any:
         return tuple(_stack(list(column)) for column in zip(*elements, strict=True))
     if not isinstance(elements[0], Estimate):
         return elements if isinstance(elements[0], dict) else qml.math.stack(elements)
+    numbers = "value", "stderr", "degrees_of_freedom", "weight", "sector_weight"
+    columns = {name: [getattr(each, name) for each in elements] for name in numbers}
     return replace(
         elements[0],
-        value=np.array([each.value for each in elements]),
-        stderr=np.array([each.stderr for each in elements]),
+        **{name: np.array(column) for name, column in columns.items() if None not in column},
         num_shots=sum(each.num_shots for each in elements),
         num_circuits=sum(each.num_circuits for each in elements),
         record=tuple(each.record for each in elements),
-        degrees_of_freedom=np.array([each.degrees_of_freedom for each in elements]),
         tensor=qml.math.stack([each.tensor for each in elements]),
     )

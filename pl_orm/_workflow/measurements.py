@@ -2,7 +2,9 @@
 
 import hashlib
 import inspect
+import math
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,8 +24,11 @@ from pl_orm._core.quantity import (
     Quantity,
     required,
 )
+from pl_orm._core.sector import Sector
 from pl_orm._core.tracing import is_abstract, is_traced, to_numpy
 from pl_orm._workflow import misuse
+
+_SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 class QuantityMP(StateMeasurement, SampleMeasurement):
@@ -54,9 +59,7 @@ class QuantityMP(StateMeasurement, SampleMeasurement):
 
     @property
     def wires(self) -> Wires:
-        if self.system is not None:
-            return self.system
-        return Wires([]) if self.operator is None else self.operator.wires
+        return self.system or Wires(self.quantity.support)
 
     @property
     def numeric_type(self) -> type:
@@ -105,7 +108,9 @@ class QuantityMP(StateMeasurement, SampleMeasurement):
     def __str__(self) -> str:
         """The label in circuit drawings."""
         label = "" if self.operator is None else self.operator.label().replace("\n", "") + " "
-        return self.quantity.label.format(operator=label, power="ρ" + "²³"[self.order - 2])
+        power = "(ΠρΠ)" if self.quantity.sector else "ρ"
+        power += "^∞" if self.order == math.inf else str(self.order).translate(_SUPERSCRIPTS)
+        return self.quantity.label.format(operator=label, power=power)
 
     def process_samples(self, samples: Any, wire_order: Wires, *args: Any, **kwargs: Any) -> Any:
         raise misuse.needs_shots_transform(self.quantity.name)
@@ -124,7 +129,7 @@ class QuantityMP(StateMeasurement, SampleMeasurement):
 
         def traces(moment: Moment) -> Any:
             factor = exact.split_state(_complex(state), list(wire_order), moment.system)
-            return exact.traces_of_factor(factor, moment.observable, moment.system, moment.order)
+            return exact.traces_of_factor(factor, moment)
 
         return self._value(traces, wire_order)
 
@@ -137,7 +142,7 @@ class QuantityMP(StateMeasurement, SampleMeasurement):
             rho, system = _complex(density_matrix), [w for w in wire_order if w in moment.system]
             if len(system) < len(wire_order):
                 rho = qml.math.reduce_dm(rho, [wire_order.index(wire) for wire in system])
-            return exact.traces_of_matrix(rho, moment.observable, system, moment.order)
+            return exact.traces_of_matrix(rho, replace(moment, system=tuple(system)))
 
         return self._value(traces, wire_order)
 
@@ -157,7 +162,9 @@ def _complex(tensor: Any) -> Any:
     return tensor if is_complex else (tensor + 0j if is_traced(tensor) else tensor * (1 + 0j))
 
 
-def nonlinear_expval(op: Operator, wires: Any = None, *, order: int = 2) -> QuantityMP:
+def nonlinear_expval(
+    op: Operator, wires: Any = None, *, order: float = 2, sector: Sector | None = None
+) -> QuantityMP:
     """Measure Tr(O ρ²).
 
     With shots the QNode needs `randomize`, and the value and its gradient are unbiased. With no
@@ -168,7 +175,8 @@ def nonlinear_expval(op: Operator, wires: Any = None, *, order: int = 2) -> Quan
             ``qml.SparseHamiltonian`` or `StabilizerProjector` terms.
         wires: The system that ρ lives on. By default it is every wire that the circuit or ``op``
             touches. A subset means the reduced state, which is a different quantity.
-        order: 3 measures Tr(O ρ³) instead, with `Shadow`.
+        order: A higher whole number k measures Tr(O ρᵏ) instead, with `Shadow`.
+        sector: A `Sector`, whose projector Π makes it Tr(O (ΠρΠ)ᵏ).
 
     >>> @qml.qnode(qml.device("default.mixed"))
     ... def circuit():
@@ -177,15 +185,21 @@ def nonlinear_expval(op: Operator, wires: Any = None, *, order: int = 2) -> Quan
     >>> print(round(circuit(), 6))  # 0.9² - 0.1²
     0.8
     """
-    return QuantityMP(NonlinearExpval(required(op), wires, order))
+    return QuantityMP(NonlinearExpval(required(op), wires, order, sector))
 
 
-def distilled_expval(op: Operator, wires: Any = None, *, order: int = 2) -> QuantityMP:
+def distilled_expval(
+    op: Operator, wires: Any = None, *, order: float = 2, sector: Sector | None = None
+) -> QuantityMP:
     """Measure Tr(O ρ²) / Tr(ρ²), the virtually distilled expectation value.
 
     The arguments are those of `nonlinear_expval`. The estimate is a ratio of unbiased ones. It
     raises `PurityError` if the purity estimate is not positive, and gives a `PurityWarning` if
     that is within three standard errors of zero.
+
+    ``order=math.inf`` gives ⟨ψ|O|ψ⟩ for the eigenvector ψ of ρ with the largest eigenvalue. Near an
+    eigenstate of O that is the most accurate order and the cheapest: it takes tens of circuits, on
+    up to 20 wires. It raises or warns in the same way if that eigenvalue does not stand out.
 
     >>> @qml.qnode(qml.device("default.mixed"))
     ... def circuit():
@@ -194,10 +208,10 @@ def distilled_expval(op: Operator, wires: Any = None, *, order: int = 2) -> Quan
     >>> print(np.round(circuit(), 3))
     [0.8   0.976]
     """
-    return QuantityMP(DistilledExpval(required(op), wires, order))
+    return QuantityMP(DistilledExpval(required(op), wires, order, sector))
 
 
-def purity(wires: Any = None, *, order: int = 2) -> QuantityMP:
+def purity(wires: Any = None, *, order: float = 2, sector: Sector | None = None) -> QuantityMP:
     """Measure Tr(ρ²) of ``wires``, by default of every wire that the circuit touches.
 
     >>> @qml.qnode(qml.device("default.qubit"))
@@ -208,4 +222,4 @@ def purity(wires: Any = None, *, order: int = 2) -> QuantityMP:
     >>> print(np.round(bell(), 6))
     [1.  0.5]
     """
-    return QuantityMP(Purity(None, wires, order))
+    return QuantityMP(Purity(None, wires, order, sector))

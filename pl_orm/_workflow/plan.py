@@ -62,7 +62,7 @@ class Forecast:
                 layout.moments, guesses, layout.errors(guesses), strict=True
             ):
                 errors[moment] = math.hypot(error, rate * layout.readout_sensitivity(moment, guess))
-                scale = 1 if moment.normalised else guess.purity ** (moment.order / 2)
+                scale = 1 if moment.normalised else guess.denominator(moment.order)
                 values[moment] = scale * moment.observable.weights @ guess.distilled
         totals = []
         for request in split.requests:

@@ -23,6 +23,7 @@ Factor = NDArray[np.complex128]
 _MAX_MIXED_WIRES = 10
 _MAX_PURE_WIRES = 18
 _MAX_ENTRIES = 1 << 17
+_NO_PURITY = 1e-12  # as in a sector that the circuit never reaches
 
 
 class StateModel:
@@ -74,7 +75,11 @@ class StateModel:
         if factor is None:
             return replace(prior(moment, {}), purity=self.purity or fidelity**2, stabilizerness=0.5)
         observable, system = moment.observable, moment.system
-        squared = traces_of_factor(factor, observable, system, 2)
+        if moment.sector is not None:
+            factor = moment.sector._project(factor, system)
+        squared = traces_of_factor(factor, Moment(observable, system))
+        if squared[0] < _NO_PURITY:
+            return prior(moment, {})
         if self.purity is not None:
             fidelity = math.sqrt(min(1, self.purity / squared[0]))
         distilled = squared / squared[0]

@@ -91,6 +91,11 @@ class Observable:
             matrix += weight * component.apply(np.eye(dimension, dtype=complex), system)
         return matrix
 
+    def apply(self, weights: NDArray[np.float64], tensor: Any, system: Sequence[Hashable]) -> Any:
+        """Multiply complex columns by the combination with other weights, with no matrix."""
+        pairs = zip(weights[1:], self.components, strict=True)
+        return sum((w * each.apply(tensor, system) for w, each in pairs), weights[0] * tensor)
+
     def traces(self, matrix: NDArray[np.complex128], system: Sequence[Hashable]) -> NDArray[Any]:
         """Tr(M) and each Tr(C M), for a Hermitian matrix M on ``system``."""
         has_words = any(isinstance(component, Word) for component in self.components)

@@ -263,7 +263,7 @@ class OrmLayout(Layout):
         spreads = _TERM_SPREAD * np.array([guess.purity for guess in guesses])
         return variances.sum(axis=1) + sizes**2 @ left_out * spreads**2
 
-    def sensitivity(self, loss: float) -> float:
+    def sensitivity(self, loss: float, order: float) -> float:
         return _GATE_BIAS * loss
 
     @property
