@@ -35,17 +35,18 @@ def read_fields(
                 raise FileError(
                     line,
                     f"The field {shown(name)} is unknown, and its value {shown(value)} could be "
-                    "part of the term. Remove it, or name it word, coefficient, imag or note.",
+                    "part of the term.",
+                    "Remove it, or name it word, coefficient, imag or note.",
                 )
         elif key in values:
-            raise FileError(line, f"{shown(name)} is a second field for the {key}. Keep one.")
+            raise FileError(line, f"{shown(name)} is a second field for the {key}.", "Keep one.")
         elif key is not None and key != "remark":
             values[key] = value
     for key in ("word", "coefficient"):
         if key not in values:
-            raise FileError(line, f"The term has no {key}. Give it a field named {key!r}.")
+            raise FileError(line, f"The term has no {key}.", f"Give it a field named {key!r}.")
         if not values[key] and not (key == "word" and "qubits" in values):
-            raise FileError(line, f"The {key} is empty. Fill it in; the identity's word is I.")
+            raise FileError(line, f"The {key} is empty.", "Fill it in; the identity's word is I.")
     coefficient = numbers.read(values["coefficient"], line)
     if "imaginary" in values:
         coefficient += 1j * numbers.read_real(values["imaginary"], line)
@@ -61,9 +62,6 @@ def _place(letters: str, qubits: str, line: int) -> str:
     if not indices and letters.upper() in ("", "I", "[]"):
         return "[]"
     if len(indices) != len(letters) or not all(map(str.isdigit, indices)):
-        raise FileError(
-            line,
-            f"The qubits {shown(qubits)} do not fit the word {shown(letters)}. "
-            "Give one qubit number for each letter.",
-        )
+        cause = f"The qubits {shown(qubits)} do not fit the word {shown(letters)}."
+        raise FileError(line, cause, "Give one qubit number for each letter.")
     return " ".join(letter + index for letter, index in zip(letters, indices, strict=True))

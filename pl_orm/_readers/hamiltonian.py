@@ -50,7 +50,8 @@ def read_hamiltonian(path: str | os.PathLike[str]) -> qml.ops.LinearCombination:
             if not term.word.stated:
                 check_term_count(len(terms), term.line)
         if all(term.word.stated for term in terms):
-            raise FileError(None, "The file has no terms. Write lines like 0.5 XIZ or 0.5 X0 Z2.")
+            cause = "The file has no terms."
+            raise FileError(None, cause, "Write lines like 0.5 XIZ or 0.5 X0 Z2.")
         numbers.finish()
         num_qubits = _count_qubits(terms)
         coefficients = _add_up(terms, reverse=_is_reversed(text, terms))
@@ -58,10 +59,8 @@ def read_hamiltonian(path: str | os.PathLike[str]) -> qml.ops.LinearCombination:
         constant = coefficients.pop((), 0.0)
         words = sorted(word for word, value in coefficients.items() if value)
         operators = [qml.prod(*(_PAULIS[name](wire) for wire, name in word)) for word in words]
-        return qml.ops.LinearCombination(
-            [constant, *(coefficients[word] for word in words)],
-            [qml.Identity(range(num_qubits)), *operators],
-        )
+        weights = [constant, *(coefficients[word] for word in words)]
+        return qml.ops.LinearCombination(weights, [qml.Identity(range(num_qubits)), *operators])
 
 
 def _read_terms(lines: Iterator[Line], numbers: Numbers) -> Iterator[ParsedTerm]:
@@ -76,8 +75,9 @@ def _read_terms(lines: Iterator[Line], numbers: Numbers) -> Iterator[ParsedTerm]
         if _PYTHON_LIST.match(line.text):
             raise FileError(
                 line.number,
-                "This is a Python list, which does not tell the qubit order. Use print(word, "
-                "value) for each pair, under the line '# qubit 0: rightmost' if it is Qiskit's.",
+                "This is a Python list, which does not tell the qubit order.",
+                "Use print(word, value) for each pair, under the line '# qubit 0: rightmost' if "
+                "it is Qiskit's.",
             )
         if line.text.lstrip().lower().startswith("sparsepauliop("):
             return sums.read_sparse_pauli_op([line, *rest], numbers)
@@ -107,11 +107,8 @@ def _unwrapped(lines: list[Line]) -> list[Line]:
     if not lines or lines[0].text.strip() != "(":
         return lines
     if lines[-1].text.strip() != ")":
-        raise FileError(
-            lines[-1].number,
-            f"The bracket on line {lines[0].number} is not closed at the end, so the file seems "
-            "cut short. Copy it again in full.",
-        )
+        cause = f"The bracket on line {lines[0].number} is not closed, so the file seems cut short."
+        raise FileError(lines[-1].number, cause, "Copy it again in full.")
     return lines[1:-1]
 
 
@@ -121,26 +118,21 @@ def _count_qubits(terms: list[ParsedTerm]) -> int:
     num_qubits = max(term.word.num_qubits for term in terms)
     for line, word, _ in terms:
         if word.stated and word.num_qubits < num_qubits:
-            raise FileError(
-                line,
-                f"The file declares {word.num_qubits} qubits, but its words need {num_qubits}. "
-                "Correct the number, or count the qubits from 0.",
-            )
+            cause = f"The file declares {word.num_qubits} qubits, but its words need {num_qubits}."
+            raise FileError(line, cause, "Correct the number, or count the qubits from 0.")
         if dense and word.factors and not word.dense:
-            raise FileError(
-                max(line, dense.line),
-                f"Line {dense.line} has a dense word and line {line} an indexed one. "
-                "Write all words like XIZ, or all like X0 Z2.",
-            )
+            cause = f"Line {dense.line} has a dense word and line {line} an indexed one."
+            fix = "Write all words like XIZ, or all like X0 Z2."
+            raise FileError(max(line, dense.line), cause, fix)
         if dense and word.num_qubits not in (0, dense.word.num_qubits):
             raise FileError(
                 line,
                 f"The length here is {word.num_qubits}, but the word on line {dense.line} has "
-                f"{dense.word.num_qubits} letters. Pad words with I to one length, and check that "
-                "the file is complete.",
+                f"{dense.word.num_qubits} letters.",
+                "Pad words with I to one length, and check that the file is complete.",
             )
     if not num_qubits:
-        raise FileError(terms[0].line, "No term names a qubit. Add a term like 0.5 Z0.")
+        raise FileError(terms[0].line, "No term names a qubit.", "Add a term like 0.5 Z0.")
     return num_qubits
 
 
@@ -153,16 +145,12 @@ def _is_reversed(text: str, terms: list[ParsedTerm]) -> bool:
     if re.search(r"^[ \t]*+SparsePauliOp\(", text, re.IGNORECASE | re.MULTILINE):
         sides.add("right")
     if len(sides) > 1:
-        raise FileError(
-            line_at(text, statements[-1].start()),
-            "The file gives both qubit orders (a SparsePauliOp has qubit 0 rightmost). Keep one.",
-        )
+        cause = "The file gives both qubit orders (a SparsePauliOp has qubit 0 rightmost)."
+        raise FileError(line_at(text, statements[-1].start()), cause, "Keep one.")
     if not sides and (hint := _QISKIT.search(text)):
-        raise FileError(
-            line_at(text, hint.start()),
-            "This suggests Qiskit's order, in which a word's rightmost letter is qubit 0. Add the "
-            "line '# qubit 0: rightmost' or '# qubit 0: leftmost' to say which holds.",
-        )
+        cause = "This suggests Qiskit's order, in which a word's rightmost letter is qubit 0."
+        fix = "Add the line '# qubit 0: rightmost' or '# qubit 0: leftmost' to say which holds."
+        raise FileError(line_at(text, hint.start()), cause, fix)
     return sides == {"right"}
 
 
@@ -181,7 +169,8 @@ def _add_up(terms: list[ParsedTerm], *, reverse: bool) -> dict[_Factors, float]:
             raise FileError(
                 next(term.line for term in group if term.coefficient.imag),
                 f"This word's coefficient has the imaginary part {imaginary:g}, so the sum is not "
-                "Hermitian. Give real coefficients.",
+                "Hermitian.",
+                "Give real coefficients.",
             )
     return {
         factors: math.fsum(term.coefficient.real for term in group) + 0.0  # never -0.0

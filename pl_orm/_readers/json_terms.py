@@ -34,12 +34,12 @@ def read_json(lines: list[Line], numbers: Numbers) -> Iterator[ParsedTerm]:
     root = _parse(lines)
     found = list(islice(_sums(root), 2))
     if len(found) > 1:
-        raise FileError(
-            found[1][0].line,
-            f"A second Pauli sum starts here, after that on line {found[0][0].line}. Keep one.",
-        )
+        cause = f"A second Pauli sum starts here, after that on line {found[0][0].line}."
+        raise FileError(found[1][0].line, cause, "Keep one.")
     node, outer = found[0] if found else (root, [])
-    yield from _terms(node, numbers)
+    for fields in _records(node):
+        flat = [field for name, value in fields for field in _flatten(name, value)]
+        yield read_fields(flat, fields[0][1].line if fields else node.line, numbers)
     if _has_parallel_lists(node):
         outer += [member for member in node.members or () if member[1].text is not None]
     for key, value in outer:
@@ -73,16 +73,14 @@ def _parse(lines: list[Line]) -> _Node:
             roots.append(locate(value))
             check_term_count(len(roots), roots[-1].line)
     except json.JSONDecodeError as error:
-        cut = error.pos >= len(text) or error.msg.startswith("Unterminated")
-        raise FileError(
-            lines[error.lineno - 1].number,
-            "The JSON ends early, so the file seems cut short. Copy it again in full."
-            if cut
-            else f"This is not valid JSON ({error.msg}, column {error.colno}). Use double quotes, "
-            "decimal points, and commas only between entries.",
-        ) from None
+        cause = f"This is not valid JSON ({error.msg}, column {error.colno})."
+        fix = "Use double quotes, decimal points, and commas only between entries."
+        if error.pos >= len(text) or error.msg.startswith("Unterminated"):
+            cause = "The JSON ends early, so the file seems cut short."
+            fix = "Copy it again in full."
+        raise FileError(lines[error.lineno - 1].number, cause, fix) from None
     except RecursionError:
-        raise FileError(lines[0].number, f"The JSON is nested too deeply. {_SHAPES}") from None
+        raise FileError(lines[0].number, "The JSON is nested too deeply.", _SHAPES) from None
     return roots[0] if len(roots) == 1 else _Node(roots[0].line, items=roots)
 
 
@@ -96,13 +94,11 @@ def _is_record(node: _Node) -> bool:
 
 
 def _is_sum(node: _Node) -> bool:
-    if node.members is not None:
-        return _is_record(node) or any(
-            is_word(key) and value.text is not None for key, value in node.members
-        )
-    return any(
-        _has_word(item) or _is_record(item) or _is_word_map(item) for item in node.items or ()
-    )
+    if node.members is None:
+        items = node.items or ()
+        return any(_has_word(item) or _is_record(item) or _is_word_map(item) for item in items)
+    has_term = any(is_word(key) and value.text is not None for key, value in node.members)
+    return has_term or _is_record(node)
 
 
 def _sums(root: _Node) -> Iterator[tuple[_Node, _Members]]:
@@ -117,11 +113,8 @@ def _sums(root: _Node) -> Iterator[tuple[_Node, _Members]]:
         elif node.items and len(node.items) == 1:
             waiting.append((node.items[0], around))
         else:
-            waiting += [
-                (value, [*around, (members, value)])
-                for _, value in reversed(members)
-                if value.text is None
-            ]
+            nested = [value for _, value in reversed(members) if value.text is None]
+            waiting += [(value, [*around, (members, value)]) for value in nested]
 
 
 def _is_word_map(node: _Node) -> bool:
@@ -135,33 +128,21 @@ def _outer_member(key: str, value: _Node) -> Iterator[ParsedTerm]:
     if _NUM_QUBITS.fullmatch(key) and value.text is not None:
         text = text.removesuffix(".0")
         if not re.fullmatch("[0-9]{1,2}", text) or not 0 < int(text) <= MAX_FILE_QUBITS:
-            raise FileError(
-                value.line,
-                f"{shown(key)} is {shown(text)}. Give a number from 1 to {MAX_FILE_QUBITS}.",
-            )
+            cause = f"{shown(key)} is {shown(text)}."
+            raise FileError(value.line, cause, f"Give a number from 1 to {MAX_FILE_QUBITS}.")
         yield ParsedTerm(value.line, ParsedWord((), int(text), dense=False, stated=True), 0)
     elif _may_change_sum(key, value):
-        raise FileError(
-            value.line,
-            f"{shown(key)} stands outside the sum but may be part of it. Move it into the sum (a "
-            "constant goes on the identity), or remove it.",
-        )
+        cause = f"{shown(key)} stands outside the sum but may be part of it."
+        fix = "Move it into the sum (a constant goes on the identity), or remove it."
+        raise FileError(value.line, cause, fix)
 
 
 def _may_change_sum(key: str, value: _Node) -> bool:
     if value.text is None:
-        return bool(
-            is_word(key) or _WRAPPER.fullmatch(key) or key.lower() in ("constant", "offset")
-        )
+        is_constant = key.lower() in ("constant", "offset")
+        return bool(is_word(key) or _WRAPPER.fullmatch(key) or is_constant)
     suspect = is_word(key) or CONSTANT.search(key) or key.lower() in ("scale", "prefactor")
     return bool(suspect and is_number(value.text) and re.search("[1-9]", value.text))
-
-
-def _terms(node: _Node, numbers: Numbers) -> Iterator[ParsedTerm]:
-    for fields in _records(node):
-        line = fields[0][1].line if fields else node.line
-        flat = [field for name, value in fields for field in _flatten(name, value)]
-        yield read_fields(flat, line, numbers)
 
 
 def _records(node: _Node) -> Iterator[_Members]:
@@ -186,7 +167,7 @@ def _list_entry(item: _Node) -> Iterator[_Members]:
         swapped = first.text is None or is_number(first.text) or is_word(second.text or "")
         yield list(zip(("word", "coefficient"), item.items[:: -1 if swapped else 1], strict=True))
     else:
-        raise FileError(item.line, f"This entry is not a word with its coefficient. {_SHAPES}")
+        raise FileError(item.line, "This entry is not a word with its coefficient.", _SHAPES)
 
 
 def _has_parallel_lists(node: _Node) -> bool:
@@ -202,14 +183,13 @@ def _parallel_lists(members: _Members) -> Iterator[_Members]:
         # An unknown list could belong to the terms only if it has an entry for each.
         if role(key) or len(value.items) == size
     ]
+    first, count = lists[0][0], len(lists[0][1])
     for key, items in lists:
-        if len(items) != len(lists[0][1]):
-            raise FileError(
-                items[0].line if items else members[0][1].line,
-                f"{shown(key)} has {len(items)} entries, but {shown(lists[0][0])} has "
-                f"{len(lists[0][1])}. Give each word one coefficient.",
-            )
-    for index in range(len(lists[0][1])):
+        if len(items) != count:
+            line = items[0].line if items else members[0][1].line
+            cause = f"{shown(key)} has {len(items)} entries, but {shown(first)} has {count}."
+            raise FileError(line, cause, "Give each word one coefficient.")
+    for index in range(count):
         yield [(key, items[index]) for key, items in lists]
 
 
@@ -225,4 +205,4 @@ def _flatten(name: str, value: _Node) -> list[tuple[str | None, str, str]]:
         return [(key, name, " ".join(item.text or "?" for item in value.items))]
     if key == "coefficient" and len(value.members or value.items or ()) == 2:
         return [(role(part), part, number.text or "?") for part, number in parts]
-    raise FileError(value.line, f"The value of {shown(name)} has an unknown shape. {_SHAPES}")
+    raise FileError(value.line, f"The value of {shown(name)} has an unknown shape.", _SHAPES)

@@ -43,25 +43,19 @@ class Numbers:
     def read(self, text: str, line: int, *, in_sum: bool = False) -> complex:
         """The value of a real or complex number. Only in a sum is (0.5) surely not negative."""
         if not in_sum and re.fullmatch(r"\([\d.,]+\)", text):
-            raise FileError(
-                line,
-                f"The brackets in {shown(text)} could mean a minus sign. Remove or replace them.",
-            )
+            cause = f"The brackets in {shown(text)} could mean a minus sign."
+            raise FileError(line, cause, "Remove or replace them.")
         if not is_number(text):
-            raise FileError(
-                line, f"{shown(text)} is not a number. Write it like -0.25 or 1e-3.{advice(text)}"
-            )
+            cause = f"{shown(text)} is not a number."
+            raise FileError(line, cause, f"Write it like -0.25 or 1e-3.{advice(text)}")
         opening = _OPENING.match(text)
         value = 0j
         for sign, digits, unit in _PART.findall(text, opening.end() if opening else 0):
             self._note_mark(digits, line)
             part = float(sign + digits.lower().replace(",", ".").replace("d", "e"))
             if not abs(part) <= MAX_MAGNITUDE:
-                raise FileError(
-                    line,
-                    f"{shown(text)} is not a finite number up to {MAX_MAGNITUDE:g}. "
-                    "Check the calculation that gave it.",
-                )
+                cause = f"{shown(text)} is not a finite number up to {MAX_MAGNITUDE:g}."
+                raise FileError(line, cause, "Check the calculation that gave it.")
             value += part * 1j if unit else part
         return -value if opening and opening[1] == "-" else value
 
@@ -69,7 +63,7 @@ class Numbers:
         """The value of a number that cannot be complex."""
         value = self.read(text, line)
         if value.imag:
-            raise FileError(line, f"{shown(text)} is complex. Write a real number here.")
+            raise FileError(line, f"{shown(text)} is complex.", "Write a real number here.")
         return value.real
 
     def _note_mark(self, digits: str, line: int) -> None:
@@ -84,16 +78,13 @@ class Numbers:
         if "," not in self._first:
             return
         line, digits = self._first[","]
+        quoted = shown(digits)
         if "." in self._first:
             point_line, point = self._first["."]
-            raise FileError(
-                line,
-                f"{shown(digits)} has a comma, but {shown(point)} on line {point_line} has a "
-                "point. Use one decimal mark throughout, and no thousands separators.",
-            )
+            cause = f"{quoted} has a comma, but {shown(point)} on line {point_line} has a point."
+            fix = "Use one decimal mark throughout, and no thousands separators."
+            raise FileError(line, cause, fix)
         if not self._comma_is_decimal:
-            raise FileError(
-                line,
-                f"The comma in {shown(digits)} could be a decimal mark or a thousands separator. "
-                f"Write {digits.replace(',', '.')} or {digits.replace(',', '')}.",
-            )
+            cause = f"The comma in {quoted} could be a decimal mark or a thousands separator."
+            fix = f"Write {digits.replace(',', '.')} or {digits.replace(',', '')}."
+            raise FileError(line, cause, fix)

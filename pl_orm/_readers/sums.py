@@ -30,10 +30,9 @@ def not_a_term(line: Line, *, first: bool = False) -> FileError:
     """The error for a line that cannot be read."""
     return FileError(
         line.number,
-        f"{shown(line.text)} is not a coefficient and a Pauli word. Write terms like 0.5 XIZ or "
-        f"0.5 X0 Z2, and a constant like 0.5 I.{advice(line.text)} "
-        + ("If this is a title," if first else "If this is a remark,")
-        + " start it with #.",
+        f"{shown(line.text)} is not a coefficient and a Pauli word.",
+        f"Write terms like 0.5 XIZ or 0.5 X0 Z2, and a constant like 0.5 I.{advice(line.text)} "
+        f"If this is a {'title' if first else 'remark'}, start it with #.",
     )
 
 
@@ -41,6 +40,7 @@ def read_sum(lines: list[Line], numbers: Numbers) -> Iterator[ParsedTerm]:
     """Read lines of terms, joined by signs or by line ends."""
     carried = ""
     has_constant = False
+    continues = any(re.match(r"\s*[+-]\s", second.text) for second in lines[1:2])
     for index, line in enumerate(lines):
         text = f"{carried} {line.text}".strip()
         carried = text[-1] if text[-1] in "+-" else ""
@@ -57,10 +57,7 @@ def read_sum(lines: list[Line], numbers: Numbers) -> Iterator[ParsedTerm]:
             has_constant |= bool(match["constant"])
             if not number:
                 # A bare word counts once only where signs show that it is part of a sum.
-                opens = index == position == 0 and (
-                    match.end() < len(text)
-                    or any(re.match(r"\s*[+-]\s", after.text) for after in lines[1:2])
-                )
+                opens = index == position == 0 and (match.end() < len(text) or continues)
                 alone = position == 0 and match.end() == len(text)
                 if not (match["signs"] or opens) or (word.dense and alone):
                     raise not_a_term(line, first=index == 0)
@@ -68,10 +65,8 @@ def read_sum(lines: list[Line], numbers: Numbers) -> Iterator[ParsedTerm]:
             yield ParsedTerm(line.number, word, value * (-1) ** match["signs"].count("-"))
             position = match.end()
     if carried:
-        raise FileError(
-            lines[-1].number,
-            f"The sum ends with {carried!r}, so the file seems cut short. Copy it again in full.",
-        )
+        cause = f"The sum ends with {carried!r}, so the file seems cut short."
+        raise FileError(lines[-1].number, cause, "Copy it again in full.")
 
 
 def read_sparse_pauli_op(lines: list[Line], numbers: Numbers) -> Iterator[ParsedTerm]:
@@ -82,10 +77,10 @@ def read_sparse_pauli_op(lines: list[Line], numbers: Numbers) -> Iterator[Parsed
     if not match or len(words) != len(values) or "..." in match[0]:
         raise FileError(
             start,
-            "This SparsePauliOp is cut short, abridged or followed by other text. Write the line "
-            "'# qubit 0: rightmost', then print(word, value) for each pair in its to_list().",
+            "This SparsePauliOp is cut short, abridged or followed by other text.",
+            "Write the line '# qubit 0: rightmost', then print(word, value) for each pair in its "
+            "to_list().",
         )
     for word, value in zip(words, values, strict=True):
-        yield ParsedTerm(
-            start, read_word(word.strip(" '\""), start), numbers.read(value.strip(), start)
-        )
+        parsed = read_word(word.strip(" '\""), start)
+        yield ParsedTerm(start, parsed, numbers.read(value.strip(), start))

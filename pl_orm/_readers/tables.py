@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from itertools import groupby, pairwise
+from itertools import compress, groupby, pairwise
 from statistics import multimode
 
 from pl_orm._readers.fields import read_fields, role
@@ -44,9 +44,8 @@ def header_names(line: Line, below: Line) -> list[str] | None:
         return None
     names = _cells(line, separator)
     roles = [role(name) for name in names]
-    if any(is_number(name) for name in names):
-        return None
-    if "word" not in roles or not {"coefficient", "imaginary"} & set(roles):
+    names_both = "word" in roles and {"coefficient", "imaginary"} & set(roles)
+    if not names_both or any(map(is_number, names)):
         return None
     # "Pauli coefficients" is a title: two plain columns need no header, and may be in either order.
     fits = None not in roles and len(row_cells(below) or ()) == len(names)
@@ -66,8 +65,9 @@ def read_named_columns(
             raise FileError(
                 line.number,
                 f"The row has {len(cells)} cells, but the header on line {header.number} has "
-                f"{len(names)}. Name every column, quote numbers with a decimal comma, and remove "
-                "thousands separators.",
+                f"{len(names)}.",
+                "Name every column, quote numbers with a decimal comma, and remove thousands "
+                "separators.",
             )
         cells += [""] * (len(names) - len(cells))
         fields = list(zip(roles, names, cells, strict=True))
@@ -104,9 +104,9 @@ def _as_summand(line: Line, row: list[str] | None) -> Line:
 def _unclear_columns(line: Line) -> FileError:
     return FileError(
         line.number,
-        f"It is unclear which number in {shown(line.text)} is the coefficient. Add a header such "
-        "as index,word,real,imag, quote numbers with a decimal comma, and remove thousands "
-        "separators.",
+        f"It is unclear which number in {shown(line.text)} is the coefficient.",
+        "Add a header such as index,word,real,imag, quote numbers with a decimal comma, and "
+        "remove thousands separators.",
     )
 
 
@@ -122,9 +122,7 @@ def _drop_extra_columns(lines: list[Line], rows: list[list[str] | None]) -> Iter
     for line, shape in zip(lines, shapes, strict=True):
         if shape != usual:
             raise _unclear_columns(line)
-    columns = [
-        column for column, numeric in zip(zip(*table, strict=True), usual, strict=True) if numeric
-    ]
+    columns = list(compress(zip(*table, strict=True), usual))
 
     def all_match(pattern: str, column: tuple[str, ...]) -> bool:
         return all(re.fullmatch(pattern, cell, re.IGNORECASE) for cell in column)

@@ -39,10 +39,10 @@ _ENCLOSED = re.compile(r'"[^"]*+"|\([^()]*+\)|\[[^\[\]]*+\]')
 
 
 class FileError(ValueError):
-    """A fault in a file, to which `reading` adds the file's name."""
+    """A fault in a file and how to mend it, to which `reading` adds the file's name."""
 
-    def __init__(self, line: int | None, message: str) -> None:
-        super().__init__(message)
+    def __init__(self, line: int | None, cause: str, fix: str) -> None:
+        super().__init__(f"{cause} {fix}")
         self.line = line
 
 
@@ -65,18 +65,16 @@ def reading(path: str | os.PathLike[str]) -> Iterator[str]:
 
 def _load(path: str | os.PathLike[str]) -> bytes:
     if os.path.isdir(path):
-        raise FileError(None, "This is a directory. Name a file in it.")
+        raise FileError(None, "This is a directory.", "Name a file in it.")
     try:
         with open(path, "rb") as file:
             data = file.read(MAX_TEXT_BYTES + 1)
     except OSError as error:
-        message = f"{error.strerror}. Check the path and that you may read the file."
-        raise FileError(None, message) from None
+        fix = "Check the path and that you may read the file."
+        raise FileError(None, f"{error.strerror}.", fix) from None
     if len(data) > MAX_TEXT_BYTES:
-        message = (
-            f"The file is over the limit of {MAX_TEXT_BYTES // 2**20} MiB. Use a smaller problem."
-        )
-        raise FileError(None, message)
+        cause = f"The file is over the limit of {MAX_TEXT_BYTES // 2**20} MiB."
+        raise FileError(None, cause, "Use a smaller problem.")
     return data
 
 
@@ -100,20 +98,18 @@ def _decode(data: bytes) -> str:
         text = data.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
         if encoding:
-            raise FileError(
-                data[: error.start].decode(encoding, errors="replace").count("\n") + 1,
-                f"The {encoding.upper()} text is damaged or cut short. Save or copy it again.",
-            ) from None
+            line = data[: error.start].decode(encoding, errors="replace").count("\n") + 1
+            cause = f"The {encoding.upper()} text is damaged or cut short."
+            raise FileError(line, cause, "Save or copy it again.") from None
         # Code pages agree on ASCII. A wrong guess garbles a title, or gets a data line refused.
         # In East Asian ones a character can end in a backslash's byte, which would break JSON.
         double_byte = re.search(rb"[\x81-\xfe]\\", data)
         text = data.decode("gb18030" if double_byte else "cp1252", errors="replace")
     text = _LINE_END.sub("\n", text).removesuffix("\x1a")  # DOS's end-of-file mark
     if control := _CONTROL.search(text):
-        raise FileError(
-            line_at(text, control.start()),
-            "This is binary data, not text. Unpack an archive; export a workbook as CSV.",
-        )
+        cause = "This is binary data, not text."
+        fix = "Unpack an archive; export a workbook as CSV."
+        raise FileError(line_at(text, control.start()), cause, fix)
     return text
 
 
@@ -147,11 +143,9 @@ def content_lines(text: str) -> Iterator[Line]:
 def check_title_count(count: int, line: Line) -> None:
     """Refuse a file whose data has not begun after many lines."""
     if count > MAX_TITLE_LINES:
-        raise FileError(
-            line.number,
-            f"There is no data in the first {MAX_TITLE_LINES:,} lines of text. Check that this is "
-            "the right file, and start remarks with #.",
-        )
+        cause = f"There is no data in the first {MAX_TITLE_LINES:,} lines of text."
+        fix = "Check that this is the right file, and start remarks with #."
+        raise FileError(line.number, cause, fix)
 
 
 def find_separator(text: str) -> str:
@@ -176,9 +170,9 @@ def split_cells(line: Line, separator: str) -> list[str]:
     try:
         (cells,) = csv.reader([text], delimiter=separator, skipinitialspace=True)
     except csv.Error:
-        raise FileError(line.number, "A cell is too long. Put one entry on each line.") from None
+        raise FileError(line.number, "A cell is too long.", "Put one entry on each line.") from None
     if text.count('"') % 2:
-        raise FileError(line.number, "A quote is not closed. Close it, or copy the file again.")
+        raise FileError(line.number, "A quote is not closed.", "Close it, or copy the file again.")
     cells = [cell.strip().strip("'“”‘’").strip() for cell in cells]
     while cells and not cells[-1]:
         cells.pop()

@@ -6,6 +6,7 @@ from pl_orm._readers.fields import CONSTANT
 from pl_orm._readers.words import is_word
 
 _DATE_OR_TIME = re.compile(r"\b(?:\d{1,4}[-/.]\d\d?[-/.]\d{2,4}T?|\d\d?:\d\d(?::\d\d)?)")
+_TOKEN = re.compile(r"""(?:[^\s,;:|=*@"'()\[\]]|(?<=\d),(?=\d))+""")
 _SUBJECT = re.compile(r"hamiltonian|model|chain|lattice", re.IGNORECASE)
 _PAULI_LOOKALIKES = set("IXYZ" + "ХУІ" + "ΧΥΖΙ")  # Latin, Cyrillic, Greek
 
@@ -25,9 +26,7 @@ def _kind(token: str) -> str:
 
 def is_title(text: str) -> bool:
     """Whether a line above the first term is plainly no term."""
-    tokens = re.findall(
-        r"""(?:[^\s,;:|=*@"'()\[\]]|(?<=\d),(?=\d))+""", _DATE_OR_TIME.sub("", text)
-    )
+    tokens = _TOKEN.findall(_DATE_OR_TIME.sub("", text))
     kinds = "".join(_kind(token) for token in tokens if token not in "+-")
     if not re.search("[WND]", kinds):
         return not re.search(r"\[\s*\]|\bI\(", text)

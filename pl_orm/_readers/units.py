@@ -41,7 +41,8 @@ def bohr_per_unit(text: str) -> float:
     if doubtful and units != {"angstrom"}:
         raise FileError(
             line_at(text, doubtful[-1].start()),
-            f"{shown(doubtful[-1][0])} leaves the unit of the coordinates in doubt. Give them in "
-            "ångström or bohr, with either units=angstrom or units=bohr in the comment line.",
+            f"{shown(doubtful[-1][0])} leaves the unit of the coordinates in doubt.",
+            "Give them in ångström or bohr, with either units=angstrom or units=bohr in the "
+            "comment line.",
         )
     return BOHR_PER_ANGSTROM

@@ -46,16 +46,14 @@ def is_word(text: str) -> bool:
 def read_word(text: str, line: int) -> ParsedWord:
     """Read a word, with a dense word's leftmost letter on qubit 0."""
     if not is_word(text):
-        raise FileError(
-            line, f"{shown(text)} is not a Pauli word. Write it like XIZ or X0 Z2, or I for 1."
-        )
+        cause = f"{shown(text)} is not a Pauli word."
+        raise FileError(line, cause, "Write it like XIZ or X0 Z2, or I for 1.")
     text_of_factors = re.sub("identity", "I()" if text.isalpha() else "I", text, flags=re.I)
     factors = _FACTORS.findall(text_of_factors)
     letters = "" if factors else "".join(filter(str.isalpha, text_of_factors))
     if re.match("i[IXYZ]+$", letters):
-        raise FileError(
-            line, f"The i in {shown(text)} could be a phase. Write I if it is the identity."
-        )
+        cause = f"The i in {shown(text)} could be a phase."
+        raise FileError(line, cause, "Write I if it is the identity.")
     pairs = list(enumerate(letters.upper())) + [
         # float, since int refuses very long digit strings with a message of its own
         (int(min(float(index), MAX_FILE_QUBITS)), factor.upper().removeprefix("PAULI")[0])
@@ -65,23 +63,17 @@ def read_word(text: str, line: int) -> ParsedWord:
     qubits = {qubit for qubit, _ in pairs}
     num_qubits = max(qubits, default=-1) + 1
     if num_qubits > MAX_FILE_QUBITS:
-        raise FileError(
-            line,
-            f"{shown(text)} is past the limit of {MAX_FILE_QUBITS} qubits. "
-            f"Number the qubits from 0 to at most {MAX_FILE_QUBITS - 1}.",
-        )
+        cause = f"{shown(text)} is past the limit of {MAX_FILE_QUBITS} qubits."
+        raise FileError(line, cause, f"Number the qubits from 0 to at most {MAX_FILE_QUBITS - 1}.")
     if len(qubits) < len(pairs):
-        raise FileError(
-            line, f"{shown(text)} names a qubit twice. Correct the index or multiply the factors."
-        )
-    return ParsedWord(
-        tuple(sorted(pair for pair in pairs if pair[1] != "I")), num_qubits, bool(letters)
-    )
+        cause = f"{shown(text)} names a qubit twice."
+        raise FileError(line, cause, "Correct the index or multiply the factors.")
+    non_identities = sorted(pair for pair in pairs if pair[1] != "I")
+    return ParsedWord(tuple(non_identities), num_qubits, bool(letters))
 
 
 def check_term_count(count: int, line: int) -> None:
     """Refuse a file that has come to too many terms."""
     if count > MAX_TERMS:
-        raise FileError(
-            line, f"The file is over the limit of {MAX_TERMS:,} terms. Use a smaller problem."
-        )
+        cause = f"The file is over the limit of {MAX_TERMS:,} terms."
+        raise FileError(line, cause, "Use a smaller problem.")

@@ -71,10 +71,8 @@ def read_xyz(path: str | os.PathLike[str]) -> Geometry:
     """
     with reading(path) as text:
         if properties := _OTHER_PROPERTIES.search(text):
-            raise FileError(
-                line_at(text, properties.start()),
-                "The columns do not start with species and pos. Write those two first.",
-            )
+            cause = "The columns do not start with species and pos."
+            raise FileError(line_at(text, properties.start()), cause, "Write those two first.")
         rows = _atom_rows(text)
         numbers = Numbers()
         symbols, positions = zip(*(_read_atom(row, numbers) for row in rows), strict=True)
@@ -138,7 +136,7 @@ def _atom_rows(text: str) -> list[_Row]:
             row = _Row(line, [row.cells[column] for column in order])
         number = _COUNT.fullmatch(line.text)
         if number and rows:
-            raise FileError(line.number, "A second frame starts here. Keep one geometry.")
+            raise FileError(line.number, "A second frame starts here.", "Keep one geometry.")
         if number and count is None:
             count = Line(line.number, number[1])
             _check_atom_count(int(count.text), line)
@@ -159,34 +157,28 @@ def _atom_rows(text: str) -> list[_Row]:
         if not _is_atom(row.cells):
             raise _not_an_atom(row)
     if count is not None and not complete:
-        raise FileError(
-            count.number,
-            f"The count is {count.text}, but {len(rows)} atoms follow. Correct the count, and "
-            "check that the file is complete.",
-        )
+        cause = f"The count is {count.text}, but {len(rows)} atoms follow."
+        fix = "Correct the count, and check that the file is complete."
+        raise FileError(count.number, cause, fix)
     if not rows:
-        raise FileError(None, "The file has no atoms. Write lines like H 0.0 0.0 0.74.")
+        raise FileError(None, "The file has no atoms.", "Write lines like H 0.0 0.0 0.74.")
     return rows
 
 
 def _check_atom_count(count: int, line: Line) -> None:
     if count > MAX_ATOMS:
-        raise FileError(
-            line.number,
-            f"The file is over the limit of {MAX_ATOMS:,} atoms. Use a smaller molecule.",
-        )
+        cause = f"The file is over the limit of {MAX_ATOMS:,} atoms."
+        raise FileError(line.number, cause, "Use a smaller molecule.")
 
 
 def _not_an_atom(row: _Row) -> FileError:
     cells = row.cells
+    cause = f"{shown(row.line.text)} is not an element and three coordinates."
+    fix = "Write it like H 0.0 0.0 0.74, without thousands separators."
     if len(cells) >= 4 and not _element(cells[0]) and all(map(is_number, cells[1:4])):
-        cause = f"{shown(cells[0])} is not an element. Write a symbol or an atomic number."
-    else:
-        cause = (
-            f"{shown(row.line.text)} is not an element and three coordinates. Write it like "
-            "H 0.0 0.0 0.74, without thousands separators."
-        )
-    return FileError(row.line.number, f"{cause} If this is a title or remark, start it with #.")
+        cause, fix = f"{shown(cells[0])} is not an element.", "Write a symbol or an atomic number."
+    fix += " If this is a title or remark, start it with #."
+    return FileError(row.line.number, cause, fix)
 
 
 def _read_atom(row: _Row, numbers: Numbers) -> tuple[str, list[float]]:
@@ -202,8 +194,9 @@ def _check_extra_columns(rows: list[_Row], symbols: tuple[str, ...]) -> None:
         if len(cells) > width:
             raise FileError(
                 row.line.number,
-                f"This atom has {len(cells)} numbers, but another has {width}. Give all atoms the "
-                "same columns, one atom a line, with no comma or space inside a number.",
+                f"This atom has {len(cells)} numbers, but another has {width}.",
+                "Give all atoms the same columns, one atom a line, with no comma or space inside "
+                "a number.",
             )
     if width == 3:
         return
@@ -217,16 +210,14 @@ def _check_extra_columns(rows: list[_Row], symbols: tuple[str, ...]) -> None:
     if nuclear_charges or flags or split_at_commas:
         raise FileError(
             rows[0].line.number,
-            f"It is unclear which numbers in {shown(rows[0].line.text)} are x, y and z. Keep only "
-            "those three, with decimal points, or add a header such as: element charge x y z.",
+            f"It is unclear which numbers in {shown(rows[0].line.text)} are x, y and z.",
+            "Keep only those three, with decimal points, or add a header such as: element charge "
+            "x y z.",
         )
 
 
 def _check_distances(rows: list[_Row], coordinates: NDArray[np.float64]) -> None:
     if pairs := KDTree(coordinates).query_pairs(MIN_DISTANCE_ANGSTROM * BOHR_PER_ANGSTROM):
-        first, second = min(pairs)
-        raise FileError(
-            rows[second].line.number,
-            f"This atom is within {MIN_DISTANCE_ANGSTROM} Å of the atom on line "
-            f"{rows[first].line.number}. Remove a repeated atom or frame, or check the unit.",
-        )
+        first, second = (rows[index].line.number for index in min(pairs))
+        cause = f"This atom is within {MIN_DISTANCE_ANGSTROM} Å of the atom on line {first}."
+        raise FileError(second, cause, "Remove a repeated atom or frame, or check the unit.")
