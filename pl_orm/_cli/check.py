@@ -9,6 +9,7 @@ from typing import Any
 
 import pennylane as qml
 
+from pl_orm._cli.devices import check_installed
 from pl_orm._device_check import DEFAULT_SHOTS, DeviceCheck
 
 _JSON_VERSION = 1
@@ -32,18 +33,10 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
         help="an argument of qml.device, read as JSON or else as text; may be repeated "
         "(default: wires=4)",
     )
-    parser.add_argument(
-        "--fake-backend",
-        metavar="NAME",
-        help="one of IBM's fake back ends, such as FakeManilaV2, for qiskit.aer or qiskit.remote",
-    )
-    parser.add_argument(
-        "--shots",
-        type=int,
-        default=DEFAULT_SHOTS,
-        metavar="N",
-        help="for the value, and for each of the gradient's two shifts (default: %(default)s)",
-    )
+    fake_help = "one of IBM's fake back ends, such as FakeManilaV2, for qiskit.aer or qiskit.remote"
+    parser.add_argument("--fake-backend", metavar="NAME", help=fake_help)
+    shots_help = "for the value, and for each of the gradient's two shifts (default: %(default)s)"
+    parser.add_argument("--shots", type=int, default=DEFAULT_SHOTS, metavar="N", help=shots_help)
     parser.add_argument("--dry-run", action="store_true", help="state the cost, and run nothing")
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
     return parser
@@ -88,11 +81,7 @@ def _option(text: str) -> tuple[str, Any]:
 
 def _open_device(options: argparse.Namespace) -> Any:
     name = options.device
-    if name not in qml.plugin_devices:
-        known = ", ".join(sorted(qml.plugin_devices))
-        raise ValueError(
-            f"There is no device {name!r}. Install its plugin, or name one of {known}."
-        )
+    check_installed(name)
     arguments = {"wires": 4, **_fake_backend(name, options.fake_backend), **dict(options.option)}
     try:
         return qml.device(name, **arguments)
@@ -112,11 +101,10 @@ def _fake_backend(device: str, name: str | None) -> dict[str, Any]:
     from qiskit_aer.noise import NoiseModel
     from qiskit_ibm_runtime import fake_provider
 
-    machines = {
-        key: value for key, value in vars(fake_provider).items() if hasattr(value, "target")
-    }
+    offered = vars(fake_provider)
+    machines = [key for key, value in offered.items() if hasattr(value, "target")]
     if name not in machines:
         raise ValueError(f"There is no fake back end {name!r}. Name one of {', '.join(machines)}.")
     if device == "qiskit.remote":
-        return {"backend": machines[name]()}
-    return {"noise_model": NoiseModel.from_backend(machines[name]()), "method": "density_matrix"}
+        return {"backend": offered[name]()}
+    return {"noise_model": NoiseModel.from_backend(offered[name]()), "method": "density_matrix"}

@@ -13,10 +13,12 @@ from typing import Any
 import numpy as np
 
 import pl_orm
-from pl_orm._cli import vqe_ansatz, vqe_device, vqe_problem, vqe_report
+from pl_orm._cli import devices, vqe_ansatz, vqe_problem, vqe_report
+from pl_orm._cli.vqe_problem import MAX_MOLECULE_QUBITS, MAX_QUBITS
 from pl_orm._variational.loop import vqe
 from pl_orm._variational.result import VQEResult
 
+_ANSATZ_NAMES = "excitations", "hardware-efficient"
 _PLOT_FORMATS = ".png", ".pdf", ".svg"
 _PROTOCOLS: dict[str, Callable[[], Any]] = {
     "auto": lambda: "auto",
@@ -29,88 +31,51 @@ _PROTOCOLS: dict[str, Callable[[], Any]] = {
 def add_parser(subparsers: Any) -> argparse.ArgumentParser:
     """Declare the subcommand."""
     summary = "find a ground energy with a noisy, virtually distilled VQE"
-    parser = subparsers.add_parser(
-        "vqe",
-        help=summary,
-        description=f"F{summary[1:]}. The default problem is H2 (STO-3G, 1.4 bohr).",
-    )
+    description = f"F{summary[1:]}. The default problem is H2 (STO-3G, 1.4 bohr)."
+    parser = subparsers.add_parser("vqe", help=summary, description=description)
 
     problem = parser.add_argument_group("problem")
     source = problem.add_mutually_exclusive_group()
-    source.add_argument(
-        "--molecule",
-        metavar="FILE.xyz",
-        help=f"a geometry in angstrom, of at most {vqe_problem.MAX_MOLECULE_QUBITS} qubits in "
-        "STO-3G",
+    molecule_help = f"a geometry in angstrom, of at most {MAX_MOLECULE_QUBITS} qubits in STO-3G"
+    source.add_argument("--molecule", metavar="FILE.xyz", help=molecule_help)
+    hamiltonian_help = (
+        f"a Pauli sum on at most {MAX_QUBITS} qubits, as text, CSV or JSON; the leftmost letter of "
+        "a word is qubit 0"
     )
-    source.add_argument(
-        "--hamiltonian",
-        metavar="FILE",
-        help=f"a Pauli sum on at most {vqe_problem.MAX_QUBITS} qubits, as text, CSV or JSON; the "
-        "leftmost letter of a word is qubit 0",
-    )
+    source.add_argument("--hamiltonian", metavar="FILE", help=hamiltonian_help)
     problem.add_argument("--charge", type=int, help="the charge of --molecule (default: 0)")
-    problem.add_argument(
-        "--ansatz",
-        choices=("excitations", "hardware-efficient"),
-        help="default: excitations from Hartree-Fock for a molecule, else hardware-efficient",
-    )
-    problem.add_argument(
-        "--layers",
-        type=_whole(0, vqe_ansatz.MAX_LAYERS),
-        metavar="N",
-        help="CNOT ladders of the hardware-efficient ansatz (default: 2)",
-    )
+    ansatz_help = "default: excitations from Hartree-Fock for a molecule, else hardware-efficient"
+    problem.add_argument("--ansatz", choices=_ANSATZ_NAMES, help=ansatz_help)
+    layers_help = "CNOT ladders of the hardware-efficient ansatz (default: 2)"
+    _add_whole(problem, "--layers", 0, vqe_ansatz.MAX_LAYERS, layers_help)
 
     device = parser.add_argument_group("device")
-    device.add_argument(
-        "--device",
-        default="orm.mixed",
-        metavar="NAME",
-        help="a PennyLane device (default: orm.mixed)",
-    )
-    device.add_argument(
-        "--noise",
-        type=_noise,
-        default=0.002,
-        metavar="P",
-        help="depolarizing noise on both wires after each CNOT of the ansatz (default: 0.002)",
-    )
-    device.add_argument(
-        "--readout", choices=("calibrate",), help="spend a tenth of the shots on readout errors"
-    )
+    device_help = "a PennyLane device (default: orm.mixed)"
+    device.add_argument("--device", default="orm.mixed", metavar="NAME", help=device_help)
+    noise_help = "depolarizing noise on both wires after each CNOT of the ansatz (default: 0.002)"
+    device.add_argument("--noise", type=_noise, default=0.002, metavar="P", help=noise_help)
+    readout_help = "spend a tenth of the shots on readout errors"
+    device.add_argument("--readout", choices=("calibrate",), help=readout_help)
 
     loop = parser.add_argument_group("estimation")
     loop.add_argument("--protocol", choices=_PROTOCOLS, default="auto", help="default: auto")
-    loop.add_argument(
-        "--order", type=int, choices=(2, 3), default=2, help="the power of the state (default: 2)"
+    order_help = "the power of the state (default: 2)"
+    loop.add_argument("--order", type=int, choices=(2, 3), default=2, help=order_help)
+    shots_help = (
+        "shots of the final evaluation; those of the steps rise towards it (default: 1e6, or 1e7 "
+        "past 4 qubits)"
     )
-    loop.add_argument(
-        "--shots",
-        type=_whole(1, 10**12),
-        metavar="N",
-        help="shots of the final evaluation; those of the steps rise towards it (default: 1e6, or "
-        "1e7 past 4 qubits)",
-    )
-    loop.add_argument(
-        "--steps",
-        type=_whole(0, 10**9),
-        metavar="N",
-        help="default: 6 for one excitation, 10 for several, 150 for hardware-efficient",
-    )
-    loop.add_argument(
-        "--budget", type=_whole(1, 10**18), metavar="N", help="the most shots of the whole run"
-    )
-    loop.add_argument(
-        "--seed", type=_whole(0, math.inf), metavar="N", help="fixes the whole output"
-    )
+    _add_whole(loop, "--shots", 1, 10**12, shots_help)
+    steps_help = "default: 6 for one excitation, 10 for several, 150 for hardware-efficient"
+    _add_whole(loop, "--steps", 0, 10**9, steps_help)
+    _add_whole(loop, "--budget", 1, 10**18, "the most shots of the whole run")
+    _add_whole(loop, "--seed", 0, math.inf, "fixes the whole output")
 
     output = parser.add_argument_group("output")
     output.add_argument("--checkpoint", metavar="FOLDER", help="save the run there, or resume it")
     output.add_argument("--plot", metavar="FILE.png", help="draw the run; .pdf and .svg work too")
-    output.add_argument(
-        "--json", action="store_true", help="print one JSON object and nothing else"
-    )
+    json_help = "print one JSON object and nothing else"
+    output.add_argument("--json", action="store_true", help=json_help)
     return parser
 
 
@@ -140,7 +105,7 @@ def _solve(options: argparse.Namespace) -> tuple[vqe_problem.System, vqe_ansatz.
     else:
         ansatz = vqe_ansatz.excitations(system)
     seed = None if options.seed is None else int(device_seed)
-    device = vqe_device.open_device(options.device, ansatz, options.noise, seed)
+    device = devices.open_for_ansatz(options.device, ansatz, options.noise, seed)
 
     result = vqe(
         ansatz.hamiltonian,
@@ -206,17 +171,17 @@ def _number(text: str) -> float:
         return math.nan
 
 
-def _whole(lowest: int, highest: float) -> Callable[[str], int]:
+def _add_whole(group: Any, flag: str, lowest: int, highest: float, help_text: str) -> None:
+    """Declare a flag that takes a whole number, even one written as ``1e6``."""
+    span = f"from {lowest} up" if highest == math.inf else f"from {lowest} to {highest:g}"
+
     def parse(text: str) -> int:
         value = int(text) if text.isdecimal() else _number(text)
         if not (lowest <= value <= highest and value % 1 == 0):
-            limit = "up" if highest == math.inf else f"to {highest:g}"
-            raise argparse.ArgumentTypeError(
-                f"{text!r} is not a whole number from {lowest} {limit}"
-            )
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number {span}")
         return int(value)
 
-    return parse
+    group.add_argument(flag, type=parse, metavar="N", help=help_text)
 
 
 def _noise(text: str) -> float:

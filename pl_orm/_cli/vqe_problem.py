@@ -1,7 +1,6 @@
 """The Hamiltonian of ``pl-orm vqe``, and its exact ground energy."""
 
 import warnings
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -9,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
-from numpy.typing import NDArray
 from pennylane.operation import Operator
 from scipy.sparse.linalg import eigsh
 
@@ -78,13 +76,11 @@ def from_pauli_file(path: str) -> System:
 
 def from_molecule(path: str | None, charge: int) -> System:
     """Build a geometry's Hamiltonian in STO-3G; by default that of H₂ at 1.4 bohr."""
-    if path is None:
-        return _molecule("H2 at 1.4 bohr", ("H", "H"), np.array([[0, 0, 0], [0, 0, 1.4]]), charge)
-    geometry = read_xyz(path)
-    return _molecule(Path(path).name, geometry.symbols, geometry.coordinates, charge)
-
-
-def _molecule(name: str, symbols: Sequence[str], bohr: NDArray[Any], charge: int) -> System:
+    name, bohr = "H2 at 1.4 bohr", np.array([[0, 0, 0], [0, 0, 1.4]])
+    symbols = ["H", "H"]
+    if path is not None:
+        geometry = read_xyz(path)
+        name, symbols, bohr = Path(path).name, list(geometry.symbols), geometry.coordinates
     # STO-3G has one orbital for H and He, five from Li to Ne, and at least nine beyond.
     numbers = [_ELEMENTS.index(each) + 1 if each in _ELEMENTS else 11 for each in symbols]
     num_qubits = sum(2 if number <= 2 else 10 if number <= 10 else 18 for number in numbers)
@@ -104,7 +100,7 @@ def _molecule(name: str, symbols: Sequence[str], bohr: NDArray[Any], charge: int
             f"{name} with charge {charge} has {electrons} electrons, and only closed shells are "
             "built. Set --charge, which is never read from the file, or use --hamiltonian."
         )
-    molecule = qml.qchem.Molecule(list(symbols), np.array(bohr, dtype=float), charge=charge)
+    molecule = qml.qchem.Molecule(symbols, np.array(bohr, dtype=float), charge=charge)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", np.exceptions.ComplexWarning)
         built, _ = qml.qchem.molecular_hamiltonian(molecule)

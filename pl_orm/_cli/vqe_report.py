@@ -16,6 +16,7 @@ def summary(
     options: argparse.Namespace, system: System, ansatz: Ansatz, result: VQEResult
 ) -> dict[str, Any]:
     """Everything about a finished run, as plain values."""
+    history = [{name: getattr(step, name) for name in _STEP_FIELDS} for step in result.history]
     return {
         "version": 1,
         "exact": system.exact,
@@ -38,9 +39,7 @@ def summary(
         "final_shots": result.energy.num_shots,
         "total_shots": result.total_shots,
         "params": result.params.tolist(),
-        "history": [
-            {name: getattr(step, name) for name in _STEP_FIELDS} for step in result.history
-        ],
+        "history": history,
     }
 
 

@@ -1,4 +1,4 @@
-"""Opening the device of ``pl-orm vqe``, and checking that it can run the ansatz."""
+"""Finding a device by name, and opening one that can run the ansatz of ``pl-orm vqe``."""
 
 import inspect
 import warnings
@@ -10,13 +10,16 @@ from pennylane.exceptions import DeviceError
 from pl_orm._cli.vqe_ansatz import Ansatz
 
 
-def open_device(name: str, ansatz: Ansatz, noise: float, seed: int | None) -> Any:
-    """The device ``name`` with the ansatz's wires. No circuit runs."""
+def check_installed(name: str) -> None:
+    """Refuse a name that neither PennyLane nor a plugin provides."""
     if name not in qml.plugin_devices:
-        raise ValueError(
-            f"Unknown device {name!r}. Install its plugin, or use one of "
-            f"{', '.join(sorted(qml.plugin_devices))}."
-        )
+        known = ", ".join(sorted(qml.plugin_devices))
+        raise ValueError(f"Unknown device {name!r}. Install its plugin, or use one of {known}.")
+
+
+def open_for_ansatz(name: str, ansatz: Ansatz, noise: float, seed: int | None) -> Any:
+    """The device ``name`` with the ansatz's wires. No circuit runs."""
+    check_installed(name)
     if name == "default.clifford":
         raise ValueError(f"{name} cannot run the ansatz's rotations. Use --device orm.mixed.")
     try:
@@ -32,11 +35,8 @@ def open_device(name: str, ansatz: Ansatz, noise: float, seed: int | None) -> An
         raise ValueError(f"{name} cannot run the ansatz ({refusal}). Use --device orm.mixed.")
     # Devices of the older interface only warn about a channel that they lack.
     supports = getattr(device, "supports_operation", lambda _: True)
-    if (
-        noise
-        and ansatz.num_cnots
-        and (not supports("DepolarizingChannel") or _refusal(device, ansatz, noise))
-    ):
+    has_channels = noise and ansatz.num_cnots
+    if has_channels and (not supports("DepolarizingChannel") or _refusal(device, ansatz, noise)):
         raise ValueError(
             f"{name} cannot run the noise channels of --noise {noise:g}. Add --noise 0 to run with "
             "the device's own noise only, or use --device orm.mixed."
