@@ -11,10 +11,8 @@ from pl_orm._variational.problem import Problem
 from pl_orm._variational.result import VQEResult
 from pl_orm._variational.schedule import Schedule
 from pl_orm._variational.state import Folder
-from pl_orm._variational.step import Step
+from pl_orm._variational.step import Callback
 from pl_orm._workflow.stream import entropy_of
-
-Callback = Callable[[Step], object]
 
 
 def vqe(
@@ -83,15 +81,7 @@ def vqe(
     from pl_orm._variational.run import Run  # torch takes long to load
 
     problem = Problem(hamiltonian, ansatz, device, order, noise_model)
-    schedule = Schedule(
-        steps=steps,
-        shots=shots,
-        initial_shots=initial_shots,
-        final_shots=final_shots,
-        budget=budget,
-        tolerance=tolerance,
-        patience=patience,
-    )
+    schedule = Schedule(steps, shots, initial_shots, final_shots, budget, tolerance, patience)
     callbacks = list(callback) if isinstance(callback, Sequence) else [callback]
     if not all(map(callable, callbacks)):
         raise TypeError(f"callback must be a function or a list of them, not {callback!r}.")

@@ -9,17 +9,15 @@ from pl_orm._variational.problem import as_parameters
 
 def bind(optimizer: Any, params: Any, seed: int) -> tuple[torch.optim.Optimizer, torch.Tensor]:
     """An optimiser, and the one tensor that it moves."""
-    tensor = as_parameters(params)
+    made, tensor = optimizer, as_parameters(params)
     if isinstance(optimizer, torch.optim.Optimizer):
-        made, tensor = optimizer, params
+        tensor = params
     elif optimizer is None:
         made = torch.optim.Adam([tensor], lr=0.1)
     elif callable(optimizer):
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
             made = optimizer([tensor])
-    else:
-        made = optimizer
     if not isinstance(made, torch.optim.Optimizer):
         raise TypeError(
             f"optimizer must be or make a torch optimiser, not {made!r}. Pass pl_orm.SPSA, or "
@@ -33,8 +31,3 @@ def bind(optimizer: Any, params: Any, seed: int) -> tuple[torch.optim.Optimizer,
         )
     tensor.requires_grad_()
     return made, tensor
-
-
-def describe(optimizer: torch.optim.Optimizer) -> str:
-    """What a checkpoint's optimiser must share with this one."""
-    return f"{type(optimizer).__name__} {optimizer.defaults.get('lr')}"

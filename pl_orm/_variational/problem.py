@@ -44,12 +44,11 @@ class Problem:
 
     def distilled(self, shots: int | None, options: Mapping[str, Any]) -> qml.QNode:
         """The distilled energy, randomized with ``options``."""
-        qnode = qml.set_shots(self._qnode(self._measure), shots)
-        return self._noisy(randomize(qnode, **options))
+        return self._noisy(randomize(self._qnode(self._measure, shots), **options))
 
     def exact_unmitigated(self) -> qml.QNode:
         """The ordinary energy with no shots."""
-        return self._noisy(qml.set_shots(self._qnode(lambda: qml.expval(self.hamiltonian)), None))
+        return self._noisy(self._qnode(lambda: qml.expval(self.hamiltonian), None))
 
     def gates(self, params: Any) -> list[Operator]:
         """What the ansatz applies."""
@@ -78,21 +77,18 @@ class Problem:
             tape = qml.tape.QuantumScript([*gates, *probes], [qml.probs(wires=wires)])
             noise = [each.operations for each in qml.add_noise(tape, self.noise_model)[0]]
         parts = {"Hamiltonian": terms, "ansatz": gates, "noise model": noise}
-        return {
-            **{name: digest(part) for name, part in parts.items()},
-            "device": self.device.name,
-            "order": str(self.order),
-        }
+        digests = {name: digest(part) for name, part in parts.items()}
+        return digests | {"device": self.device.name, "order": str(self.order)}
 
     def _measure(self) -> Any:
         return distilled_expval(self.hamiltonian, order=self.order)
 
-    def _qnode(self, measure: Callable[[], Any]) -> qml.QNode:
+    def _qnode(self, measure: Callable[[], Any], shots: int | None) -> qml.QNode:
         def circuit(params: Any) -> Any:
             self.ansatz(params)
             return measure()
 
-        return qml.QNode(circuit, self.device, interface="torch")
+        return qml.set_shots(qml.QNode(circuit, self.device, interface="torch"), shots)
 
     def _noisy(self, qnode: qml.QNode) -> qml.QNode:
         return qnode if self.noise_model is None else qml.add_noise(qnode, self.noise_model)

@@ -3,7 +3,7 @@
 import copy
 import inspect
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,7 +20,7 @@ from pl_orm._variational.result import VQEResult
 from pl_orm._variational.schedule import Schedule
 from pl_orm._variational.spsa import SPSA
 from pl_orm._variational.state import Folder, State
-from pl_orm._variational.step import Step
+from pl_orm._variational.step import Callback, Step
 
 
 class Run:
@@ -66,9 +66,11 @@ class Run:
             )
 
     def _identify(self, start: NDArray[np.float64]) -> dict[str, str]:
+        """What a checkpoint must share with this run."""
+        optimizer = f"{type(self.optimizer).__name__} {self.optimizer.defaults.get('lr')}"
         return {
             **self.problem.identity(self.params.new_tensor(start)),
-            "optimiser or learning rate": optimizers.describe(self.optimizer),
+            "optimiser or learning rate": optimizer,
             "choice of exact mode": str(self.schedule.shots is None),
         }
 
@@ -106,9 +108,7 @@ class Run:
             self.params.copy_(self.params.new_tensor(self.state.params))
         self.optimizer.load_state_dict(copy.deepcopy(self.state.optimizer))
 
-    def finish(
-        self, callbacks: Sequence[Callable[[Step], object]], progress: bool | None
-    ) -> VQEResult:
+    def finish(self, callbacks: Sequence[Callback], progress: bool | None) -> VQEResult:
         """Take the remaining steps, and measure the result."""
         state = self.state
         try:
@@ -134,7 +134,7 @@ class Run:
             stop_reason=reason,
         )
 
-    def _descend(self, callbacks: Sequence[Callable[[Step], object]], bar: tqdm) -> str:
+    def _descend(self, callbacks: Sequence[Callback], bar: tqdm) -> str:
         state = self.state
         while not (reason := self.schedule.stop_reason(state.history)):
             try:
@@ -150,9 +150,8 @@ class Run:
                 answers = [callback(step) for callback in callbacks]
             finally:  # After the callbacks, which may have changed the learning rate.
                 self._commit()
-            bar.set_postfix_str(
-                f"energy {step.energy:.5f} ± {step.stderr:.5f}, {step.total_shots:,} shots", False
-            )
+            status = f"energy {step.energy:.5f} ± {step.stderr:.5f}, {step.total_shots:,} shots"
+            bar.set_postfix_str(status, refresh=False)
             bar.update()
             if any(isinstance(each, bool | np.bool_) and each for each in answers):
                 return "callback"

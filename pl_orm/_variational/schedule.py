@@ -18,7 +18,7 @@ _STEPS_THAT_A_BUDGET_SHOULD_LAST = 25
 _SIGNIFICANCE = 2
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Schedule:
     """The arguments of `vqe` that govern its length and its cost."""
 

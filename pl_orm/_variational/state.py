@@ -59,9 +59,8 @@ class Folder:
     ) -> State | None:
         """The saved `State` if it is of this problem, or ``None`` for a new checkpoint."""
         if not self._file.exists():
-            if self.path.is_file() or any(
-                entry.suffix != TEMPORARY_SUFFIX for entry in self.path.glob("*")
-            ):
+            is_in_use = any(entry.suffix != TEMPORARY_SUFFIX for entry in self.path.glob("*"))
+            if self.path.is_file() or is_in_use:
                 raise ArchiveError(
                     f"{self.path} exists and is not a checkpoint of vqe. Give a new path or an "
                     "empty folder."

@@ -1,5 +1,6 @@
 """One entry of a run's history."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -30,3 +31,6 @@ class Step:
     shots: int
     total_shots: int
     params: NDArray[np.float64] = field(repr=False)
+
+
+Callback = Callable[[Step], object]
