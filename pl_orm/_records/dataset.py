@@ -81,9 +81,8 @@ class Dataset:
         key = (frozenset(moment.system), moment.order, protocol)
         if key in self._trusted or moment.order == 1:
             return
-        purity = self.answer(
-            Request((Moment(Observable(), moment.system, order=moment.order),)), protocol
-        )
+        request = Request((Moment(Observable(), moment.system, order=moment.order),))
+        purity = self.answer(request, protocol)
         squared, freedom = purity.variance(np.random.default_rng(self.seed), effort=0.0)
         margin = max(SIGNIFICANCE, stdtrit(freedom, 0.99)) * math.sqrt(squared)
         if margin < purity.value < _MOST_PURITY + margin:
@@ -141,15 +140,13 @@ class Dataset:
 
     def _analysis(self, index: int, moment: Moment, protocol: Protocol | None) -> Analysis:
         design, batches = self.designs[index], []
-        for number, (batch, counts) in enumerate(
-            zip(design.batches, self.counts[index], strict=True)
-        ):
+        for number, batch in enumerate(design.batches):
             wires = [design.wires[position] for position in batch.positions]
             correction = Correction(
                 None if self.readout is None else self.readout._inverse(wires),
                 None if self.gate_noise is None else self.gate_noise.fidelity(batch.entangling),
             )
-            batches.append(Measured(batch, counts, correction, (index, number)))
+            batches.append(Measured(batch, self.counts[index][number], correction, (index, number)))
         positions = [at for at, wire in enumerate(design.wires) if wire in moment.system]
         repetition = Repetition(design.wires, positions, batches, design.recipes, self.seed + index)
         protocol = protocol or design.protocol

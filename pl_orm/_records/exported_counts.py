@@ -7,22 +7,20 @@ from typing import Any
 
 from pl_orm._core.counts import Counts, Histogram, parse_counts
 from pl_orm._core.observables import Wires
-from pl_orm._records import stored_ledger
 from pl_orm._records.dataset import Contents
 from pl_orm._records.ledger import NoShots
-from pl_orm._records.stored_ledger import Export
+from pl_orm._records.stored_ledger import FILE_NAME, Export, load
 
 
 def read_counts(
     folder: str | os.PathLike[str], counts: Mapping[str, Mapping[str, int]], *, bit_order: Any
 ) -> Contents:
     """See `Record.from_counts`."""
-    path = Path(folder) / stored_ledger.FILE_NAME
+    path = Path(folder) / FILE_NAME
     if not path.is_file():
-        raise FileNotFoundError(
-            f"{folder} has no {stored_ledger.FILE_NAME}. Pass the folder that Plan.export wrote."
-        )
-    export = stored_ledger.load(path)
+        message = f"{folder} has no {FILE_NAME}. Pass the folder that Plan.export wrote."
+        raise FileNotFoundError(message)
+    export = load(path)
     parse_counts({}, num_wires=1, bit_order=bit_order)  # Its error is about no one circuit.
     names = export.names
     _check_names(export, counts)

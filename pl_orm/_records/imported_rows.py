@@ -117,9 +117,8 @@ class ImportedRows:
             pauli_flips = self._flips(system, [each.letters == 1 for each in bases])
         flips = pauli_flips
         if flips is None:
-            flips = self._flips(
-                system, [each.is_reversed[firsts[repeats.setting]] for each in bases]
-            )
+            first_of_row = firsts[repeats.setting]
+            flips = self._flips(system, [each.is_reversed[first_of_row] for each in bases])
         rows, population = np.arange(len(counts)), None
         if self._should_merge(repeats, is_within, can_merge=flips is not None):
             if flips is None:
@@ -133,16 +132,12 @@ class ImportedRows:
                 population = int(repeats.population)
         elif pauli_flips is not None:
             counts = _merged(counts, rows, pauli_flips)
-        common: dict[str, Any] = {
-            "block_sizes": (1,) * len(system),
-            "design_order": 2,
-            "population": population,
-        }
+        sizes = (1,) * len(system)
+        common: dict[str, Any] = {"block_sizes": sizes, "design_order": 2, "population": population}
         settings: Settings
         if pauli_flips is None:
-            settings = LocalSettings(
-                unitaries=self._settings.unitaries[rows[:, None], positions], **common
-            )
+            unitaries = self._settings.unitaries[rows[:, None], positions]
+            settings = LocalSettings(unitaries=unitaries, **common)
         else:  # These cost 2ⁿ a setting, where arbitrary rotations cost 4ⁿ.
             hadamards, graphs = pauli_bases(np.column_stack([each.letters[rows] for each in bases]))
             settings = StabilizerSettings(hadamards=hadamards, graphs=graphs, **common)

@@ -43,12 +43,8 @@ def local_unitaries(unitaries: Any, bits: Any, wires: Any, readout: Any) -> Data
             "pl_orm.Readout or confusion matrices."
         )
     counts = _count(bits)
-    settings = LocalSettings(
-        unitaries=_unitary(unitaries),
-        block_sizes=(1,) * len(labels),
-        design_order=2,
-        population=None,
-    )
+    matrices, sizes = _unitary(unitaries), (1,) * len(labels)
+    settings = LocalSettings(unitaries=matrices, block_sizes=sizes, design_order=2, population=None)
     design = Design(Shadow(), labels, (Batch(settings, counts.totals),))
     calibration = None if readout is None else Readout._given(readout, labels)
     return Dataset((design,), ((counts,),), 0, calibration)

@@ -37,19 +37,16 @@ def write_designs(designs: Sequence[Design], writer: Writer) -> list[Json]:
 def read_designs(
     reader: Reader, readout: Readout | None, *, has_gate_counts: bool
 ) -> tuple[Design, ...]:
-    designs = tuple(
-        _read_design(node, reader, has_gate_counts) for node in reader.header.nodes("designs")
-    )
+    nodes = reader.header.nodes("designs")
+    designs = tuple(_read_design(node, reader, has_gate_counts) for node in nodes)
     repetitions = Counter((design.wires, design.protocol) for design in designs)
     require(
         len(repetitions) == len({frozenset(design.wires) for design in designs})
         and all(count == protocol.num_repetitions for (_, protocol), count in repetitions.items()),
         "the designs on one system are not the repetitions of one protocol",
     )
-    require(
-        readout is None or all(set(design.wires) <= set(readout.wires) for design in designs),
-        "the readout calibration lacks a measured wire",
-    )
+    is_covered = readout is None or all(set(each.wires) <= set(readout.wires) for each in designs)
+    require(is_covered, "the readout calibration lacks a measured wire")
     return designs
 
 
@@ -57,9 +54,8 @@ def _read_design(node: Node, reader: Reader, has_gate_counts: bool) -> Design:
     wires = node.labels("wires")
     require(1 <= len(wires) <= MAX_WIRES, f"a design must have 1 to {MAX_WIRES} wires")
     protocol = read_protocol(node.node("protocol"), reader, len(wires))
-    tiling = (
-        node.wholes("tiling", 0, len(wires)) if reader.version > 1 and node.has("tiling") else ()
-    )
+    is_tiled = reader.version > 1 and node.has("tiling")
+    tiling = node.wholes("tiling", 0, len(wires)) if is_tiled else ()
     sizes = protocol._family(), len(set(tiling or wires)), has_gate_counts
     batches = tuple(_read_batch(each, reader, *sizes) for each in node.nodes("batches"))
     require(batches, "a design has no batch")
@@ -79,28 +75,19 @@ def _write_batch(batch: Batch, writer: Writer) -> Json:
     writer.wholes("planned_shots", batch.shots)
     if batch.entangling is not None:
         writer.wholes("entangling_gates", batch.entangling)
-    fields: Json = {
-        "num_settings": len(batch.settings),
-        "settings": write_settings(batch.settings, writer),
-        "probe": None,
-    }
-    if batch.probe is None:
-        return fields
+    settings = write_settings(batch.settings, writer)
+    probe = None if batch.probe is None else _write_probe(batch.probe, batch, writer)
+    return {"num_settings": len(batch.settings), "settings": settings, "probe": probe}
+
+
+def _write_probe(probe: Probe, batch: Batch, writer: Writer) -> Json:
+    sample = {"inclusion": batch.inclusion, "pool": batch.pool}
     if batch.head_unitaries is not None:
         writer.amplitudes(batch.head_unitaries)
-        probe = {
-            "kind": "subspace",
-            "head": batch.probe.head,
-            "num_positive": batch.probe.num_positive,
-        }
-    else:
-        negative = batch.negative_settings
-        probe = {
-            "kind": "pauli",
-            "word": batch.probe.word,
-            "negative_settings": None if negative is None else write_settings(negative, writer),
-        }
-    return fields | {"probe": probe | {"inclusion": batch.inclusion, "pool": batch.pool}}
+        return {"kind": "subspace", "head": probe.head, "num_positive": probe.num_positive} | sample
+    negative = batch.negative_settings
+    stored = None if negative is None else write_settings(negative, writer)
+    return {"kind": "pauli", "word": probe.word, "negative_settings": stored} | sample
 
 
 def _read_batch(

@@ -72,10 +72,8 @@ def _check(export: Export) -> None:
     measured = {wire for design in ledger.designs for wire in design.wires}
     is_whole = 1 <= len(measured) <= MAX_WIRES and measured == set(export.wires)
     require(is_whole, "the measured wires are not those of the designs")
-    require(
-        not ledger.calibrated or (set(ledger.calibrated) == measured and ledger.readout is None),
-        "the readout calibration does not fit the designs",
-    )
+    fits = set(ledger.calibrated) == measured and ledger.readout is None
+    require(fits or not ledger.calibrated, "the readout calibration does not fit the designs")
     used = np.unique(np.concatenate([circuits for _, _, circuits in ledger.batches]))
     is_numbered = used[-1] == len(used) - 1 and max(ledger.probed, default=0) < len(used)
     require(is_numbered, "the circuits are not numbered without gaps")

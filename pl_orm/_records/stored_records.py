@@ -4,6 +4,7 @@ import numpy as np
 
 from pl_orm._core.counts import Counts
 from pl_orm._core.fields import Node, Path, Reader, Writer, reading, require
+from pl_orm._data.batch import Batch
 from pl_orm._data.gate_noise import GateNoise
 from pl_orm._data.readout import read_readout, write_readout
 from pl_orm._ensembles.unitary import LocalSettings
@@ -44,26 +45,21 @@ def load(path: Path) -> Contents:
         readout, has_noise = read_readout(header), header.has("gate_noise")
         designs = read_designs(reader, readout, has_gate_counts=has_noise)
         counts = tuple(
-            tuple(
-                _read_counts(reader, len(batch.settings), len(design.wires))
-                for batch in design.batches
-            )
+            tuple(_read_counts(reader, design, batch) for batch in design.batches)
             for design in designs
         )
         noise = _read_gate_noise(header.node("gate_noise"), designs) if has_noise else None
         imported = header.flag("imported")
         require(not imported or (_is_local(designs) and not noise), "its import is not local")
         shots = sum(int(each.counts.sum()) for row in counts for each in row)
-        return Contents(
-            Dataset(designs, counts, header.whole("seed"), readout, noise),
-            header.whole("num_shots", shots),
-            header.whole("num_circuits", len(designs) > 0),
-            imported,
-        )
+        data = Dataset(designs, counts, header.whole("seed"), readout, noise)
+        num_shots = header.whole("num_shots", shots)
+        return Contents(data, num_shots, header.whole("num_circuits", len(designs) > 0), imported)
 
 
-def _read_counts(reader: Reader, num_settings: int, num_wires: int) -> Counts:
-    sizes = reader.wholes("num_outcomes", num_settings, 1, 2**31)
+def _read_counts(reader: Reader, design: Design, batch: Batch) -> Counts:
+    num_wires = len(design.wires)
+    sizes = reader.wholes("num_outcomes", len(batch.settings), 1, 2**31)
     starts = np.append(0, np.cumsum(sizes))
     outcomes = reader.wholes("outcomes", int(starts[-1]), 0, (1 << num_wires) - 1)
     counts = reader.wholes("counts", len(outcomes), 1)
@@ -81,8 +77,5 @@ def _read_gate_noise(node: Node, designs: tuple[Design, ...]) -> GateNoise:
 
 
 def _is_local(designs: tuple[Design, ...]) -> bool:
-    return (
-        len(designs) == 1
-        and isinstance(designs[0].protocol, Shadow)
-        and isinstance(designs[0].batches[0].settings, LocalSettings)
-    )
+    is_one_shadow = len(designs) == 1 and isinstance(designs[0].protocol, Shadow)
+    return is_one_shadow and isinstance(designs[0].batches[0].settings, LocalSettings)
