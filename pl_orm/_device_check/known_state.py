@@ -45,11 +45,10 @@ def value_and_gradient(device: Any, pair: Sequence[Hashable], shots: int) -> dic
         [slope] = torch.autograd.grad(sloped.tensor, angle)
     # No error bar comes with a gradient. On this state its spread is below the largest value's.
     stderr = max(each.stderr for each in (*values, sloped))
-    (word, ideal), worst = max(
-        zip(_VALUES.items(), values, strict=True), key=lambda item: abs(item[1].value - item[0][1])
-    )
+    found = {word: each.value for word, each in zip(_VALUES, values, strict=True)}
+    worst = max(found, key=lambda word: abs(found[word] - _VALUES[word]))
     return {
-        "value": _judge(f"Tr({word} ρ²)", worst.value, ideal, stderr),
+        "value": _judge(f"Tr({worst} ρ²)", found[worst], _VALUES[worst], stderr),
         "gradient": _judge(f"The derivative of Tr({_SLOPE_WORD} ρ²)", float(slope), _SLOPE, stderr),
     }
 

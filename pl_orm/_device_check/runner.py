@@ -55,15 +55,12 @@ class DeviceCheck:
         self.num_shots += known_state.NUM_BUDGETS * shots
 
     def announce(self) -> None:
-        print(
-            f"Checking {self.name} takes at most {self.num_shots:,} shots in "
-            f"{self.num_circuits} circuits.",
-            file=sys.stderr,
-            flush=True,
-        )
+        cost = f"{self.num_shots:,} shots in {self.num_circuits} circuits"
+        print(f"Checking {self.name} takes at most {cost}.", file=sys.stderr, flush=True)
 
     def run(self) -> DeviceReport:
-        findings = {"options": self._options}
+        findings = dict.fromkeys(_TESTS, Finding("skipped", "Mend the fault first."))
+        findings["options"] = self._options
         for name, stage in self._stages:
             try:
                 findings |= stage()
@@ -73,10 +70,7 @@ class DeviceCheck:
                 findings[name] = Finding("fault", detail, remedy * (type(error) is not ValueError))
             if findings[name].status == "fault":
                 break
-        skipped = Finding("skipped", "Mend the fault first.")
-        return DeviceReport(
-            device=self.name, findings={name: findings.get(name, skipped) for name in _TESTS}
-        )
+        return DeviceReport(device=self.name, findings=findings)
 
 
 def check_device(device: Any, *, shots: int = DEFAULT_SHOTS) -> DeviceReport:

@@ -101,11 +101,9 @@ def _independence(first: Table, second: Table) -> Finding:
     pairs = [_scatter(np.array(pair)) for pair in zip(first, second, strict=True)]
     paired, paired_freedom = np.sum(pairs, axis=0)
     if not paired_freedom:
-        return Finding(
-            "fault",
-            "All shots of a circuit gave one outcome, where every outcome is equally likely.",
-            "Check that the device applies Hadamard gates and draws each shot afresh.",
-        )
+        detail = "All shots of a circuit gave one outcome, where every outcome is equally likely."
+        remedy = "Check that the device applies Hadamard gates and draws each shot afresh."
+        return Finding("fault", detail, remedy)
     detail = f"Repeated circuits vary {statistic / freedom:.2f} times as much as chance predicts."
     unseed = "Open the device without a fixed seed or a cache, and have it return raw samples."
     if chdtr(freedom, statistic) < _FALSE_ALARM:
