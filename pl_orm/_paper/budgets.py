@@ -113,9 +113,8 @@ def budget(
     margin = 1.0
     while True:
         shares = layout.batch_shots / layout.batch_shots.max()
-        shots, repetitions, unitaries = _cheapest(
-            covariances * margin, shares, excess, most_repetitions
-        )
+        padded = covariances * margin
+        shots, repetitions, unitaries = _cheapest(padded, shares, excess, most_repetitions)
         protocol = replace(protocol, num_repetitions=repetitions, num_unitaries=unitaries)
         layout = _lay_out(protocol, moment, shots)
         each = layout.batch_shots // layout.counts
@@ -158,12 +157,9 @@ def _norm_bound(observable: Observable) -> float:
 
 
 def _lay_out(protocol: ORM, moment: Moment, shots: int) -> OrmLayout:
+    allotment = Allotment([moment], moment.system, shots, Limits(), {})
     try:
-        layout = lay_out(
-            protocol,
-            Allotment([moment], moment.system, shots, Limits(), {}),
-            np.random.default_rng(0),
-        )
+        layout = lay_out(protocol, allotment, np.random.default_rng(0))
     except Unsuitable:
         if shots == _FIRST_SHOTS:
             raise

@@ -95,9 +95,8 @@ def petz_renyi2(source: qml.QNode | Record, sigma: Any, wires: Any = None) -> An
         return PetzRenyi2(qml.Hermitian(matrix, wires_of("sigma", len(matrix), system)), system)
 
     if isinstance(source, Record):
-        return _doubted(
-            source._measure(quantity(list(in_order(source.wires)) if wires is None else wires))
-        )
+        system = list(in_order(source.wires)) if wires is None else wires
+        return _doubted(source._measure(quantity(system)))
     run = _measuring(source, wires, quantity)
     return lambda *args, **kwargs: _doubted(run(*args, **kwargs))
 

@@ -33,13 +33,10 @@ def _block_moments(eigenvalues: Values) -> Values:
     t1, t2, t3 = (np.sum(eigenvalues**power) for power in (1, 2, 3))
     # The paper's five quartic terms depend on the traceless part alone, where two are left.
     c2, c4 = (np.sum((eigenvalues - t1 / d) ** power) for power in (2, 4))
-    return np.array(
-        [
-            2 * ((d * d + 3 * d + 3) * c2**2 + d * (d + 1) * c4) / (d * (d + 2) * (d + 3)),
-            ((d - 1) * t1 * t2 + 2 * (d + 1) * t3 - t1**3) / (d + 2),
-            d * t1**2 + (d - 1) * t2,
-        ]
-    )
+    disjoint = 2 * ((d * d + 3 * d + 3) * c2**2 + d * (d + 1) * c4) / (d * (d + 2) * (d + 3))
+    one = ((d - 1) * t1 * t2 + 2 * (d + 1) * t3 - t1**3) / (d + 2)
+    both = d * t1**2 + (d - 1) * t2
+    return np.array([disjoint, one, both])
 
 
 def worst_covariances(dimensions: Sequence[int], *, haar: bool) -> Values:
@@ -88,9 +85,8 @@ def haar_variance(
     check_count("shots_per_unitary", shots_per_unitary or 0, minimum=2)
     check_count("num_unitaries", num_unitaries or 0)
     rho, spectrum = density_matrix("state", state)
-    system = wires_of(
-        "state", len(rho), range(len(rho).bit_length() - 1) if wires is None else wires
-    )
+    num_wires = len(rho).bit_length() - 1
+    system = wires_of("state", len(rho), range(num_wires) if wires is None else wires)
     blocks = [(1, spectrum)] if op is None else _block_spectra(rho, op, system)
     mean = sum(sign * (values @ values) for sign, values in blocks)
     moments = np.sum([_block_moments(values) for _, values in blocks], axis=0)
