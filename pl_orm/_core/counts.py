@@ -162,9 +162,8 @@ class Counts:
         """Settings ``first`` up to, but not including, ``last``."""
         starts = self.starts[first : last + 1]
         entries = slice(starts[0], starts[-1])
-        return Counts(
-            self.num_wires, starts - starts[0], self.outcomes[entries], self.counts[entries]
-        )
+        outcomes, counts = self.outcomes[entries], self.counts[entries]
+        return Counts(self.num_wires, starts - starts[0], outcomes, counts)
 
     def project(self, positions: Sequence[int]) -> "Counts":
         """Keep some bits of each entry. Outcomes may then repeat, so this serves only to `read`."""
@@ -182,10 +181,8 @@ class Counts:
         is_new[1:] = (outcomes[1:] != outcomes[:-1]) | (self.setting[1:] != self.setting[:-1])
         firsts, entries = np.flatnonzero(is_new), np.empty_like(order)
         entries[order] = np.cumsum(is_new) - 1
-        starts, counts = (
-            firsts.searchsorted(self.starts),
-            np.add.reduceat(self.counts[order], firsts),
-        )
+        starts = firsts.searchsorted(self.starts)
+        counts = np.add.reduceat(self.counts[order], firsts)
         return Counts(len(positions), starts, outcomes[firsts], counts), entries
 
     def deal(self, num_parts: int, rng: np.random.Generator) -> NDArray[np.int64]:

@@ -45,9 +45,22 @@ def traces_of_matrix(
 def _overlaps(left: Any, right: Any, observable: Observable, system: Sequence[Hashable]) -> Any:
     left = qml.math.conj(left)
     overlaps = [qml.math.sum(left * right)]
-    for component in observable.components:
-        overlaps.append(qml.math.sum(left * component.apply(right, system)))
+    overlaps += [qml.math.sum(left * each.apply(right, system)) for each in observable.components]
     return qml.math.real(qml.math.stack(overlaps))
+
+
+def traces_in_vector(moment: Moment, state: Any, wire_order: Sequence[Hashable]) -> Any:
+    """A moment's traces, from a complex state vector on ``wire_order``."""
+    factor = split_state(state, wire_order, moment.system)
+    return traces_of_factor(factor, moment.observable, moment.system, moment.order)
+
+
+def traces_in_density_matrix(moment: Moment, rho: Any, wire_order: Sequence[Hashable]) -> Any:
+    """A moment's traces, from a complex density matrix on ``wire_order``."""
+    system = [wire for wire in wire_order if wire in moment.system]
+    if len(system) < len(wire_order):
+        rho = qml.math.reduce_dm(rho, [wire_order.index(wire) for wire in system])
+    return traces_of_matrix(rho, moment.observable, system, moment.order)
 
 
 def value_of(moment: Moment, traces: Any) -> Any:

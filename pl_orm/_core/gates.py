@@ -26,14 +26,7 @@ class Gate(NamedTuple):
     condition: tuple[int, int] | None = None
 
 
-OPERATORS = {
-    "H": qml.Hadamard,
-    "S": qml.S,
-    "X": qml.PauliX,
-    "SX": qml.SX,
-    "CZ": qml.CZ,
-    "CNOT": qml.CNOT,
-}
+OPERATORS = {name: getattr(qml, name) for name in ("H", "S", "X", "SX", "CZ", "CNOT")}
 
 
 class OperatorBuilder:

@@ -34,9 +34,10 @@ def walsh(values: NDArray[np.floating]) -> NDArray[np.float64]:
     return result.reshape(values.shape)
 
 
-def _slabs(dimension: int) -> list[slice]:
-    step = max(1, _ROWS_AT_ONCE // dimension)
-    return [slice(start, start + step) for start in range(0, dimension, step)]
+def slabs(length: int, size: int) -> list[slice]:
+    """Cut ``range(length)`` into slices of ``size`` rows, or of one row if ``size`` is 0."""
+    step = max(1, size)
+    return [slice(start, start + step) for start in range(0, length, step)]
 
 
 def _signs(x: NDArray[np.int64], z: NDArray[np.int64]) -> NDArray[np.int8]:
@@ -50,7 +51,7 @@ def pauli_spectrum(matrix: NDArray[np.number]) -> NDArray[np.float64]:
     index = np.arange(dimension)
     packed = matrix.real + matrix.imag  # symmetric plus antisymmetric part: nothing is lost
     table = np.empty((dimension, dimension))
-    for rows in _slabs(dimension):
+    for rows in slabs(dimension, _ROWS_AT_ONCE // dimension):
         x = index[rows, None]
         table[rows] = walsh(packed[index, index ^ x]) * _signs(x, index)
     return table
@@ -61,7 +62,7 @@ def from_pauli_spectrum(table: NDArray[np.float64]) -> NDArray[np.complex128]:
     dimension = len(table)
     index = np.arange(dimension)
     packed = np.empty((dimension, dimension))
-    for rows in _slabs(dimension):
+    for rows in slabs(dimension, _ROWS_AT_ONCE // dimension):
         x = index[rows, None]
         packed[index, index ^ x] = walsh(table[rows] * _signs(x, index)) / (2 * dimension)
     matrix = np.empty((dimension, dimension), dtype=np.complex128)

@@ -61,13 +61,11 @@ class Observable:
 
     def stacked(self) -> Any:
         """The coefficients as one differentiable vector."""
-        interface = interface_of(*self.coefficients)
-        if interface == "numpy":
+        coefficients = self.coefficients
+        if (interface := interface_of(*coefficients)) == "numpy":
             return self.weights
-        return qml.math.stack(
-            [qml.math.cast(qml.math.asarray(c, like=interface), float) if not is_traced(c)
-             else qml.math.cast(c, float) for c in self.coefficients]
-        )  # fmt: skip
+        tensors = [c if is_traced(c) else qml.math.asarray(c, like=interface) for c in coefficients]
+        return qml.math.stack([qml.math.cast(each, float) for each in tensors])
 
     def matrix(self, weights: NDArray[np.float64], system: Sequence[Hashable]) -> Any:
         """The combination with other weights, as a matrix that is sparse where that pays."""

@@ -1,6 +1,5 @@
 """The projector on a stabilizer state or code space, as a PennyLane observable."""
 
-import copy
 from collections.abc import Hashable, Iterable
 from typing import Any
 
@@ -61,7 +60,7 @@ class StabilizerProjector(Operator):
         """Return the same projector on other wires."""
         with qml.QueuingManager.stop_recording():
             wires = [wire_map.get(wire, wire) for wire in self.wires]
-            return StabilizerProjector(copy.copy(self.hyperparameters["generators"]), wires)
+            return StabilizerProjector(self.hyperparameters["generators"], wires)
 
     def label(self, decimals: Any = None, base_label: str | None = None, cache: Any = None) -> str:
         """The symbol in circuit drawings."""
