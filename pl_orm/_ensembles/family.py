@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
+from numpy.random import Generator
 
 from pl_orm._core.counts import Values
 from pl_orm._ensembles.settings import Settings
@@ -14,6 +15,17 @@ Blocks = tuple[int, ...]
 """The sizes of runs of neighbouring wires, each with an independent unitary."""
 
 LARGEST_POPULATION = 1 << 40  # beyond it, draws with and without replacement are alike
+
+
+@dataclass(frozen=True)
+class Draw:
+    """The arguments of `Family.draw`. ``population`` is ``None`` for independent settings."""
+
+    blocks: Blocks
+    count: int
+    rng: Generator
+    population: int | None
+    rotate: bool
 
 
 @dataclass(frozen=True)
@@ -39,10 +51,6 @@ class Family(ABC):
         """The order of the unitary design on each block."""
 
     @abstractmethod
-    def num_settings(self, num_wires: int) -> float:
-        """The size of the design if it can be listed, and infinity if not."""
-
-    @abstractmethod
     def entangling_gates(self, size: int) -> Values:
         """The typical and the greatest number of two-qubit gates on a block of ``size`` wires."""
 
@@ -51,10 +59,12 @@ class Family(ABC):
         """The memory of one setting. It refuses blocks that are too large."""
 
     @abstractmethod
-    def sample(
-        self, count: int, rng: np.random.Generator, *, rotate: bool, **design: Any
-    ) -> Settings:
-        """Draw settings that have the fields ``design``. See `draw`."""
+    def sample(self, draw: Draw, **design: Any) -> Settings:
+        """Draw settings that have the fields ``design``."""
+
+    def num_settings(self, num_wires: int) -> float:
+        """The size of the design if it can be listed, and infinity if not."""
+        return np.inf
 
     @property
     def mixes_eigenspaces(self) -> bool:
@@ -72,25 +82,16 @@ class Family(ABC):
         return size if size <= LARGEST_POPULATION else np.inf
 
     def draw(
-        self,
-        blocks: Blocks,
-        count: int,
-        rng: np.random.Generator,
-        population: float,
-        *,
-        rotate: bool,
+        self, blocks: Blocks, count: int, rng: Generator, population: float, *, rotate: bool
     ) -> Settings:
         """Draw ``count`` settings out of ``population``; independently if that is infinite.
 
         ``rotate`` lets a family turn its whole design by a random unitary.
         """
-        finite = None if np.isinf(population) else int(population)
-        design: dict[str, Any] = {
-            "block_sizes": blocks,
-            "design_order": self.design_order,
-            "population": finite,
-        }
+        size = None if np.isinf(population) else int(population)
+        order = self.design_order
+        design: dict[str, Any] = {"block_sizes": blocks, "design_order": order, "population": size}
         if not blocks:  # ORM on one wire has none left to rotate
             empty = np.zeros((count, 0, 0), dtype=bool)
             return StabilizerSettings(hadamards=empty.reshape(count, 0), graphs=empty, **design)
-        return self.sample(count, rng, rotate=rotate, **design)
+        return self.sample(Draw(blocks, count, rng, size, rotate), **design)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from pl_orm._core.counts import Values
 from pl_orm._core.gates import dense_gate_cost
-from pl_orm._ensembles.family import Blocks, Family
+from pl_orm._ensembles.family import Blocks, Draw, Family
 from pl_orm._ensembles.settings import Settings
 from pl_orm._ensembles.unitary import LocalSettings, UnitarySettings
 
@@ -29,16 +29,11 @@ def haar_unitaries(dimension: int, count: int, rng: np.random.Generator) -> NDAr
 class Haar(Family):
     """Families of other dense gates replace `places` or `unitaries`."""
 
-    @property
-    def design_order(self) -> int:
-        return 3  # of every order, but no estimator needs more
+    design_order = 3  # of every order, but no estimator needs more
 
     @property
     def mixes_eigenspaces(self) -> bool:
         return type(self) is Haar and self.block_size is None
-
-    def num_settings(self, num_wires: int) -> float:
-        return np.inf
 
     def entangling_gates(self, size: int) -> Values:
         return np.full(2, float(dense_gate_cost(size)))
@@ -51,11 +46,9 @@ class Haar(Family):
             )
         return sum(16 << 2 * size for size in blocks)
 
-    def sample(
-        self, count: int, rng: np.random.Generator, *, rotate: bool, **design: Any
-    ) -> Settings:
-        starts, sizes = zip(*self.places(design["block_sizes"]), strict=True)
-        matrices = tuple(self.unitaries(size, count, rng) for size in sizes)
+    def sample(self, draw: Draw, **design: Any) -> Settings:
+        starts, sizes = zip(*self.places(draw.blocks), strict=True)
+        matrices = tuple(self.unitaries(size, draw.count, draw.rng) for size in sizes)
         if max(sizes) == 1:
             return LocalSettings(unitaries=np.stack(matrices, axis=1), **design)
         return UnitarySettings(starts=starts, matrices=matrices, **design)

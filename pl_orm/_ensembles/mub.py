@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pl_orm._ensembles.clifford import Clifford
-from pl_orm._ensembles.family import Blocks
+from pl_orm._ensembles.family import Draw
 from pl_orm._ensembles.stabilizer import Graphs
 
 
@@ -21,21 +21,15 @@ class MutuallyUnbiased(Clifford):
     def num_settings(self, num_wires: int) -> float:
         return 2**num_wires + 1
 
-    def bases(
-        self,
-        blocks: Blocks,
-        count: int,
-        population: int | None,
-        rng: np.random.Generator,
-        rotate: bool,
-    ) -> Graphs:
-        num_wires = sum(blocks)
-        if population is None:
-            indices = rng.integers(2**num_wires + 1, size=count)
+    def bases(self, draw: Draw) -> Graphs:
+        num_wires = sum(draw.blocks)
+        if draw.population is None:
+            indices = draw.rng.integers(2**num_wires + 1, size=draw.count)
         else:
-            indices = np.sort(rng.choice(population, count, replace=False))
+            indices = np.sort(draw.rng.choice(draw.population, draw.count, replace=False))
         bases = unbiased_bases(num_wires, indices)
-        return rotated(bases, rng) if num_wires > 1 and (rotate or count != population) else bases
+        rotate = draw.rotate or draw.count != draw.population
+        return rotated(bases, draw.rng) if rotate and num_wires > 1 else bases
 
 
 def unbiased_bases(num_wires: int, indices: NDArray[np.integer]) -> Graphs:

@@ -44,9 +44,8 @@ class StabilizerSettings(SpectralSettings):
         ]
         cancelled = self.hadamards & ~self.graphs.any(axis=2)
         phases = np.diagonal(self.graphs, axis1=1, axis2=2)
-        chosen = np.hstack(
-            [self.hadamards & ~cancelled, phases, self.graphs[:, first, second], ~cancelled]
-        )
+        edges = self.graphs[:, first, second]
+        chosen = np.hstack([self.hadamards & ~cancelled, phases, edges, ~cancelled])
         return [[menu[index] for index in row.nonzero()[0].tolist()] for row in chosen]
 
     @cached_property
@@ -89,9 +88,8 @@ class StabilizerSettings(SpectralSettings):
         for level, wire in enumerate(reversed(range(self.num_wires))):
             size = 1 << level
             edges = np.bitwise_count(neighbours[:, wire, None] & np.arange(size, dtype=np.uint64))
-            turns[:, size : 2 * size] = (
-                turns[:, :size] + 2 * edges + self.graphs[:, wire, wire, None]
-            )
+            phase = self.graphs[:, wire, wire, None]
+            turns[:, size : 2 * size] = turns[:, :size] + 2 * edges + phase
         return turns & np.uint8(3)
 
     def probabilities(self, vector: NDArray[np.complex128]) -> NDArray[np.float64]:

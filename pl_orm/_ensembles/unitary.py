@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from pl_orm._core.fields import Json, Node, Reader, Writer, require
 from pl_orm._core.gates import Gate
+from pl_orm._core.walsh import slabs
 from pl_orm._ensembles.settings import Settings, SpectralSettings
 
 MAX_GATE_WIRES = 12
@@ -67,9 +68,7 @@ class UnitarySettings(Settings):
 
     def _dense(self) -> Iterator[tuple[slice, NDArray[np.complex128]]]:
         dimension = 1 << self.num_wires
-        step = max(1, _ENTRIES_AT_ONCE // dimension**2)
-        for first in range(0, len(self), step):
-            rows = slice(first, first + step)
+        for rows in slabs(len(self), _ENTRIES_AT_ONCE // dimension**2):
             layers = [(s, m[rows]) for s, m in zip(self.starts, self.matrices, strict=True)]
             if len(layers) == 1:
                 yield rows, layers[0][1]
