@@ -7,5 +7,3 @@ out the groups, and ``jobs`` evolves each prefix once (``evolution``) and reads 
 """
 
 from pl_orm._simulator.device import MixedSimulator
-
-__all__ = ["MixedSimulator"]

@@ -74,9 +74,8 @@ def trace_back(
 
     words = letters.reshape(num_suffixes, -1, num_measured)[:, :-1]
     bits = 1 << np.arange(len(wires))[::-1]
-    index, signs = group_elements(
-        bits @ (words >> 1), bits @ (words & 1), negative, num_wires=len(wires)
-    )
+    x, z = bits @ (words >> 1), bits @ (words & 1)
+    index, signs = group_elements(x, z, negative, num_wires=len(wires))
     return Gather(index, signs if damping is None else signs * damping)
 
 

@@ -48,6 +48,8 @@ class MixedSimulator(Device):
     array([0.25, 0.  , 0.  , 0.75])
     """
 
+    name = NAME
+
     def __init__(
         self,
         wires: int | Iterable[Hashable] | None = None,
@@ -75,11 +77,6 @@ class MixedSimulator(Device):
                 'Generator or SeedSequence, None or "global".'
             ) from error
         self._executor = executor
-
-    @property
-    def name(self) -> str:
-        """The name that ``qml.device`` knows the device by."""
-        return NAME
 
     def supports_derivatives(
         self, execution_config: ExecutionConfig | None = None, circuit: QuantumScript | None = None

@@ -39,13 +39,13 @@ def run_groups(
     return results
 
 
+def _is_portable(group: Group) -> bool:
+    return isinstance(group, SuffixGroup) or all(each.portable for each in group.measurements)
+
+
 def _jobs(groups: Sequence[Group], steps: Sequence[CircuitStep], entropy: int) -> Iterator[Job]:
     """Share out the groups that can travel, each job with only the steps that it uses."""
-    portable = [
-        group
-        for group in groups
-        if isinstance(group, SuffixGroup) or all(each.portable for each in group.measurements)
-    ]
+    portable = list(filter(_is_portable, groups))
     size = max(1, -(-len(portable) // _MOST_JOBS))
     for start in range(0, len(portable), size):
         share = portable[start : start + size]

@@ -10,7 +10,7 @@ from itertools import groupby
 import numpy as np
 from numpy.typing import NDArray
 
-from pl_orm._core.walsh import from_pauli_spectrum, pauli_spectrum
+from pl_orm._core.walsh import from_pauli_spectrum, pauli_spectrum, slabs
 from pl_orm._simulator.actions import CircuitStep, transfer_matrix
 from pl_orm._simulator.fusion import fuse
 from pl_orm._simulator.tensors import Block, Tensor, multiply
@@ -98,9 +98,7 @@ def _layout(
     offsets = np.zeros(1, dtype=np.intp)
     for wire in reversed(wires):
         offsets = np.concatenate([offsets, offsets + 4 ** (len(axes) - 1 - axes.index(wire))])
-    num_rows = max(1, _SLAB // len(offsets))
-    for start in range(0, len(offsets), num_rows):
-        rows = slice(start, start + num_rows)
+    for rows in slabs(len(offsets), _SLAB // len(offsets)):
         yield rows, 2 * offsets[rows, None] + offsets
 
 

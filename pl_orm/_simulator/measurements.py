@@ -15,7 +15,9 @@ from pennylane.pauli import PauliWord
 from pennylane.tape import QuantumScript
 
 from pl_orm._core.walsh import from_pauli_spectrum, walsh
+from pl_orm._simulator.encoding import Encoder, NotEncodable, is_concrete
 from pl_orm._simulator.evolution import StateViews
+from pl_orm._simulator.limits import check_width
 from pl_orm._simulator.sampling import frequencies
 
 
@@ -84,6 +86,31 @@ class MatrixMeasurements:
 
 
 Measurements = PauliMeans | MatrixMeasurements
+KnownSums = dict[int, tuple[PauliSum | None, MeasurementProcess]]
+"""By the id of a measurement, which is kept so that no other can take that id."""
+
+
+def encode_measurements(tape: QuantumScript, encoder: Encoder, known: KnownSums) -> Measurements:
+    """Return what reads a tape's measurements from its state, or raise :class:`NotEncodable`."""
+    labels = tuple(standard_order(tape))
+    check_width(len(labels))
+    wires = encoder.wires(labels)
+    for measurement in tape.measurements:
+        if id(measurement) not in known:
+            if measurement.obs is not None and not is_concrete(measurement.obs.data):
+                raise NotEncodable
+            known[id(measurement)] = pauli_sum(measurement), measurement
+    sums = [known[id(measurement)][0] for measurement in tape.measurements]
+    observables = [each for each in sums if each is not None]
+    if not labels:
+        raise NotEncodable
+    independent = not tape.shots or (len(sums) == 1 and tape.shots.num_copies == 1)
+    if independent and len(observables) == len(sums):
+        return PauliMeans(wires, labels, observables, tape.shots.total_shots or 0)
+    bare = QuantumScript([], tape.measurements, shots=tape.shots)
+    if labels != tuple(range(len(labels))):
+        (bare,), _ = qml.map_wires(bare, {label: axis for axis, label in enumerate(labels)})
+    return MatrixMeasurements(wires, bare)
 
 
 def distribution_wires(tape: QuantumScript) -> tuple[Hashable, ...]:
@@ -121,12 +148,9 @@ def standard_order(tape: QuantumScript) -> Sequence[Hashable]:
 @lru_cache(maxsize=64)
 def _masks(words: tuple[PauliWord, ...], labels: tuple[Hashable, ...]) -> NDArray[np.int64]:
     bits = {label: 1 << place for place, label in enumerate(reversed(labels))}
-    return np.array(
-        [
-            [sum(bits[label] for label in word if word[label] in letters) for word in words]
-            for letters in ("XY", "ZY")
-        ]
-    )
+    x = [sum(bits[label] for label in word if word[label] in "XY") for word in words]
+    z = [sum(bits[label] for label in word if word[label] in "ZY") for word in words]
+    return np.array([x, z])
 
 
 @lru_cache(maxsize=64)

@@ -91,9 +91,8 @@ class _Preprocessor:
             return True
         for op in operators:
             if id(op) not in accepted:
-                if not _is_native(op) or isinstance(op, qml.Snapshot):
-                    return False
-                if not self._on_device(op.wires.labels):
+                is_plain = _is_native(op) and not isinstance(op, qml.Snapshot)
+                if not is_plain or not self._on_device(op.wires.labels):
                     return False
                 accepted[id(op)] = op
         return True
@@ -119,8 +118,7 @@ class _Preprocessor:
         values = [hash(np.asarray(value).tobytes()) for value in op.data]
         known = self._expansions.get(id(op))
         if known is None or known[1] != values:
-            operators = _decompose([op], first=False)
-            known = self._expansions[id(op)] = (op, values, operators)
+            known = self._expansions[id(op)] = op, values, _decompose([op], first=False)
         return known[2]
 
     def _validate(self, tape: QuantumScript) -> QuantumScript:
@@ -132,7 +130,6 @@ class _Preprocessor:
             sample_measurements=default_qubit.accepted_sample_measurement,
             name=NAME,
         )
-        preprocess.validate_observables(
-            tape, stopping_condition=default_mixed.observable_stopping_condition, name=NAME
-        )
+        is_supported = default_mixed.observable_stopping_condition
+        preprocess.validate_observables(tape, stopping_condition=is_supported, name=NAME)
         return tape

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from pl_orm._core.walsh import slabs
 from pl_orm._simulator import limits
 from pl_orm._simulator.actions import CircuitStep, transfer_matrices
 from pl_orm._simulator.clifford import trace_back
@@ -20,11 +21,6 @@ _DISCARD = np.array([[[1.0, 0, 0, 0]]])
 
 _Prepared = TypeVar("_Prepared")
 _Rows = Iterator[NDArray[np.float64]]
-
-
-def _slices(length: int, *, entries_each: int) -> list[slice]:
-    size = max(1, _ENTRIES_AT_ONCE // entries_each)
-    return [slice(start, start + size) for start in range(0, length, size)]
 
 
 def _num_bytes(prepared: Any) -> int:
@@ -66,10 +62,9 @@ class SuffixReader:
 
     def _read_clifford(self, group: SuffixGroup, views: StateViews) -> _Rows:
         spectrum = views.spectrum(group.wires)
-        for rows in _slices(len(group.suffixes), entries_each=2 ** len(group.suffixes[0].measured)):
-            yield self._prepare(trace_back, group.suffixes[rows], group.wires).distributions(
-                spectrum
-            )
+        for rows in slabs(len(group.suffixes), _ENTRIES_AT_ONCE >> len(group.suffixes[0].measured)):
+            gather = self._prepare(trace_back, group.suffixes[rows], group.wires)
+            yield gather.distributions(spectrum)
 
     def _read_transfer(self, group: SuffixGroup, state: Tensor) -> _Rows:
         shared, blocks = self._prepare(_transfer_program, group.suffixes, group.wires)
@@ -77,7 +72,7 @@ class SuffixReader:
             state = apply_block(state, block)
         measured = group.suffixes[0].measured
         order = (*measured, *[wire for wire in group.wires if wire not in measured])
-        for rows in _slices(len(group.suffixes), entries_each=4 ** len(group.wires)):
+        for rows in slabs(len(group.suffixes), _ENTRIES_AT_ONCE // 4 ** len(group.wires)):
             stack = state
             for wires, array in blocks:
                 stack = apply_block(stack, Block(wires, array[rows] if len(array) > 1 else array))
@@ -92,7 +87,7 @@ class SuffixReader:
         idle = tuple(wire for wire in measured if wire not in support)
         densities = _diagonal_blocks(state, idle, support)
         order = (*measured, *[wire for wire in support if wire not in measured])
-        for rows in _slices(len(group.suffixes), entries_each=densities.size):
+        for rows in slabs(len(group.suffixes), _ENTRIES_AT_ONCE // densities.size):
             unitaries = self._prepare(_unitaries, group.suffixes[rows], support)
             flat = unitaries.reshape(-1, unitaries.shape[-1])
             diagonals = np.vecdot(flat.view(float), (flat @ densities).view(float))

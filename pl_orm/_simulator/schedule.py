@@ -118,9 +118,8 @@ def group_circuits(
             check_width(len(register))
             for start in range(0, len(rows), kind.capacity):
                 positions, suffixes, shots = zip(*rows[start : start + kind.capacity], strict=True)
-                groups.append(
-                    SuffixGroup(prefix, positions, register, kind.method, suffixes, shots)
-                )
+                group = SuffixGroup(prefix, positions, register, kind.method, suffixes, shots)
+                groups.append(group)
     return groups
 
 

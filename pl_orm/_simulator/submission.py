@@ -5,22 +5,13 @@ from concurrent.futures import Executor
 from typing import Any
 
 import pennylane as qml
-from pennylane.measurements import MeasurementProcess
 from pennylane.tape import QuantumScript
 
 from pl_orm._simulator.dispatch import run_groups
 from pl_orm._simulator.encoding import Code, Encoder, NotEncodable, is_concrete
 from pl_orm._simulator.jobs import stream
 from pl_orm._simulator.limits import check_width
-from pl_orm._simulator.measurements import (
-    MatrixMeasurements,
-    Measurements,
-    PauliMeans,
-    PauliSum,
-    distribution_wires,
-    pauli_sum,
-    standard_order,
-)
+from pl_orm._simulator.measurements import KnownSums, distribution_wires, encode_measurements
 from pl_orm._simulator.reference import simulate_alone
 from pl_orm._simulator.schedule import EncodedTape, Group, MeasurementGroup, group_circuits
 
@@ -33,7 +24,7 @@ class Submission:
         self._circuits: list[EncodedTape] = []
         self._measured: dict[Code, MeasurementGroup] = {}
         self._alone: dict[int, QuantumScript] = {}
-        self._sums: dict[int, tuple[PauliSum | None, MeasurementProcess]] = {}
+        self._sums: KnownSums = {}
         self._size = 0
         self._parts = [self._add(tape) for tape in tapes]
 
@@ -72,7 +63,7 @@ class Submission:
                 shots = tape.shots.total_shots or 0
                 self._circuits.append(EncodedTape(self._size, code, measured, shots))
             else:
-                measurements = self._measurements(tape)
+                measurements = encode_measurements(tape, self._encoder, self._sums)
                 group = self._measured.setdefault(code, MeasurementGroup(code, [], []))
                 group.positions.append(self._size)
                 group.measurements.append(measurements)
@@ -80,27 +71,3 @@ class Submission:
             return False
         self._size += 1
         return True
-
-    def _measurements(self, tape: QuantumScript) -> Measurements:
-        labels = tuple(standard_order(tape))
-        check_width(len(labels))
-        wires = self._encoder.wires(labels)
-        sums = [self._pauli_sum(measurement) for measurement in tape.measurements]
-        observables = [each for each in sums if each is not None]
-        if not labels:
-            raise NotEncodable
-        independent = not tape.shots or (len(sums) == 1 and tape.shots.num_copies == 1)
-        if independent and len(observables) == len(sums):
-            return PauliMeans(wires, labels, observables, tape.shots.total_shots or 0)
-        bare = QuantumScript([], tape.measurements, shots=tape.shots)
-        if labels != tuple(range(len(labels))):
-            (bare,), _ = qml.map_wires(bare, {label: axis for axis, label in enumerate(labels)})
-        return MatrixMeasurements(wires, bare)
-
-    def _pauli_sum(self, measurement: MeasurementProcess) -> PauliSum | None:
-        if id(measurement) not in self._sums:
-            if measurement.obs is not None and not is_concrete(measurement.obs.data):
-                raise NotEncodable
-            # The measurement is kept so that no other can take its id.
-            self._sums[id(measurement)] = pauli_sum(measurement), measurement
-        return self._sums[id(measurement)][0]

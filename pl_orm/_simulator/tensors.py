@@ -53,10 +53,8 @@ def multiply(block: Block, tensor: Tensor, inputs: tuple[int, ...] | None = None
 
     outer, inner = shape[:num_outer], shape[num_outer:]
     view = tensor.ordered(others[:num_outer] + inputs + others[num_outer:])
-    result = np.empty(
-        (max(len(view), len(matrices)), *outer, prod(rows), prod(inner)),
-        dtype=np.result_type(matrices, view),
-    )
+    tiled = (max(len(view), len(matrices)), *outer, prod(rows), prod(inner))
+    result = np.empty(tiled, dtype=np.result_type(matrices, view))
     for index in np.ndindex(outer):
         tile = (slice(None), *index)
         np.matmul(matrices, view[tile].reshape(len(view), num_columns, -1), out=result[tile])
