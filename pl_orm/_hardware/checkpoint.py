@@ -177,15 +177,13 @@ def _is_occupied(path: Path) -> bool:
 
 
 def _write(path: Path, kind: str, fields: Mapping[str, Any]) -> None:
-    write_archive(
-        path, fields, format_name=f"pl_orm.{kind}", version=VERSION, max_bytes=MAX_JOB_BYTES
-    )
+    name = f"pl_orm.{kind}"
+    write_archive(path, fields, format_name=name, version=VERSION, max_bytes=MAX_JOB_BYTES)
 
 
 def _read(path: Path, kind: str) -> dict[str, NDArray[Any]]:
-    fields = read_archive(
-        path, format_name=f"pl_orm.{kind}", version=VERSION, max_bytes=MAX_JOB_BYTES
-    )
+    format_name = f"pl_orm.{kind}"
+    fields = read_archive(path, format_name=format_name, version=VERSION, max_bytes=MAX_JOB_BYTES)
     for name, expected in _FIELDS[kind].items():
         if name not in fields or (fields[name].dtype.kind, fields[name].ndim) != expected:
             raise _damaged(path, f"its field '{name}' is missing or has the wrong type")

@@ -87,9 +87,8 @@ class Fingerprinter:
         if isinstance(value, MeasurementValue):
             # PennyLane orders the measurements by those random identifiers, so name each bit.
             names = [self._text(measurement) for measurement in value.measurements]
-            return [
-                {frozenset(zip(names, bits, strict=True)): result for bits, result in value.items()}
-            ]
+            table = {frozenset(zip(names, bits, strict=True)): out for bits, out in value.items()}
+            return [table]
         if isinstance(value, Conditional):
             return [value.meas_val, value.base]
         if isinstance(value, MeasurementProcess):

@@ -46,13 +46,11 @@ class Fitter:
         self._wires = device.wires
         self._expand = None
         if (accepts := profile.accepts) is not None:
-            self._expand = Expander(
-                lambda operation: (
-                    isinstance(operation, MidMeasure | Conditional) or accepts(operation)
-                ),
-                profile.rules,
-                target=device.name,
-            )
+
+            def stays(operation: Operator) -> bool:
+                return isinstance(operation, MidMeasure | Conditional) or accepts(operation)
+
+            self._expand = Expander(stays, profile.rules, target=device.name)
         self._graph = None
         if profile.enforces_coupling:
             self._graph = as_graph(profile.coupling_map or (), device.wires)
@@ -111,9 +109,8 @@ class Fitter:
         profile, operations = self._profile, tape.operations
         parts = [operations[:boundary], defer_measurements(operations[boundary:])]
         # Left to the device, deferral would take a fence for a use of every wire, and skip routing.
-        if (profile.fence or profile.enforces_coupling) and any(
-            isinstance(operation, MidMeasure) for part in parts for operation in part
-        ):
+        measures = (isinstance(operation, MidMeasure) for part in parts for operation in part)
+        if (profile.fence or profile.enforces_coupling) and any(measures):
             parts = defer_with_spare_wires(parts[0], parts[1], tape.measurements[0])
         self._check_wires([*parts, tape.measurements])
         if self._expand is not None:

@@ -39,8 +39,7 @@ def induced_edges(
 
 
 def as_graph(edges: Iterable[Sequence[Hashable]], nodes: Iterable[Hashable]) -> nx.Graph:
-    graph = nx.Graph()
-    graph.add_nodes_from(nodes)
+    graph = nx.empty_graph(nodes)
     graph.add_edges_from(edges)
     return graph
 

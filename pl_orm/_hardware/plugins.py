@@ -35,27 +35,16 @@ _CLIFFORD_GATES = {
 }
 # Any transpiler's decomposition of these has their own frequencies, whatever noise it holds.
 KEEP_THEIR_FREQUENCIES = {
-    "CRX",
-    "CRY",
-    "CRZ",
-    "IsingXX",
-    "IsingYY",
-    "IsingZZ",
-    "MultiRZ",
-    "PauliRot",
+    *("CRX", "CRY", "CRZ"),
+    *("IsingXX", "IsingYY", "IsingZZ", "MultiRZ", "PauliRot"),
 }
 # Aer seeds shot s of circuit c in a job with seed + 2113 c + s when it samples noise shot by shot.
 _AER_SEED_STRIDE = 2113
 _NOISE_TRANSFORMS = {"add_noise", "insert"}
 _COMPILING_TRANSFORMS = {
-    "cancel_inverses",
-    "commute_controlled",
-    "compile",
-    "merge_rotations",
-    "pattern_matching_optimization",
-    "single_qubit_fusion",
-    "transpile",
-    "undo_swaps",
+    *("compile", "transpile", "pattern_matching_optimization"),
+    *("cancel_inverses", "merge_rotations", "single_qubit_fusion"),
+    *("commute_controlled", "undo_swaps"),
 }
 
 
@@ -110,14 +99,12 @@ def _default_clifford(device: Any) -> Profile:
 def _cirq(device: Any) -> Profile:
     simulator = getattr(device, "_simulator", None)
     is_noisy = type(getattr(simulator, "noise", None)).__name__ != "_NoNoiseModel"
+    preparations = "StatePrep", "BasisState"
     return Profile(
         equal_shots=False,
         analytic=not is_noisy,  # A noisy state-vector simulator would give one trajectory.
         sampled_probs=True,
-        accepts=lambda operation: (
-            operation.name not in ("StatePrep", "BasisState")
-            and device.supports_operation(operation.name)
-        ),
+        accepts=lambda op: op.name not in preparations and device.supports_operation(op.name),
         streams=own_streams(simulator),
     )
 
@@ -199,13 +186,12 @@ def _ionq(device: Any) -> Profile:
     if device.noise_seed is None:
         return profile
     stream = derived_stream(device, device.noise_seed)
-    return replace(
-        profile,
-        equal_shots=False,
-        circuits_per_job=1,  # A job has one seed.
-        overrides=lambda: {"noise_seed": int(stream.integers(1, 2**31))},
-        streams=(stream,),
-    )
+    profile = replace(profile, equal_shots=False, circuits_per_job=1)  # A job has one seed.
+
+    def overrides() -> dict[str, Any]:
+        return {"noise_seed": int(stream.integers(1, 2**31))}
+
+    return replace(profile, overrides=overrides, streams=(stream,))
 
 
 def _qiskit_aer(device: Any) -> Profile:
@@ -280,9 +266,8 @@ def _qiskit(device: Any, transpile_args: dict[str, Any]) -> tuple[Profile, dict[
     qubits = pinned.get("initial_layout")
     if qubits is not None:
         listed = list(qubits) if isinstance(qubits, list | tuple | range) else []
-        if not all(isinstance(q, Integral) for q in listed) or not (
-            len(set(listed)) == len(listed) == len(wires)
-        ):
+        are_whole = all(isinstance(qubit, Integral) for qubit in listed)
+        if not (are_whole and len(set(listed)) == len(listed) == len(wires)):
             raise ValueError(
                 f"initial_layout must list {len(wires)} different physical qubits, one for each "
                 f"device wire, such as {list(range(len(wires)))}; it is {qubits!r}."

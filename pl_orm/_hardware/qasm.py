@@ -13,23 +13,16 @@ from pl_orm._hardware.rewriting import Expander, defer_measurements
 
 # Only gates of the original qelib1.inc, so that strict readers accept the result.
 _NAMES = {
+    **{name: name.lower() for name in ("S", "T", "RX", "RY", "RZ", "U3", "CZ", "Barrier")},
     "PauliX": "x",
     "PauliY": "y",
     "PauliZ": "z",
     "Hadamard": "h",
-    "S": "s",
-    "T": "t",
     "Adjoint(S)": "sdg",
     "Adjoint(T)": "tdg",
-    "RX": "rx",
-    "RY": "ry",
-    "RZ": "rz",
     "PhaseShift": "u1",
-    "U3": "u3",
     "CNOT": "cx",
-    "CZ": "cz",
     "Toffoli": "ccx",
-    "Barrier": "barrier",
 }
 _RULES = {
     "SX": lambda operation: [qml.RX(np.pi / 2, operation.wires)],

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Iterable, Iterator
 from functools import lru_cache
-from itertools import groupby
+from itertools import chain, groupby
 from operator import attrgetter
 
 import numpy as np
@@ -60,7 +60,7 @@ def _route(gates: list[Gate], coupling: Coupling) -> list[Gate]:
     later: list[Gate] = []  # One-qubit gates that must follow the run.
     busy: set[int] = set()
     closed: set[int] = set()
-    for gate in _elementary(gates, coupling):
+    for gate in chain.from_iterable(_elementary(gate, coupling) for gate in gates):
         if len(gate.wires) == 1:
             wire = gate.wires[0]
             commutes = run and (run[0].name, gate.name) == ("CZ", "S") and wire not in closed
@@ -115,12 +115,8 @@ def _synthesise(run: list[Gate], coupling: Coupling) -> list[Gate]:
     return [_fixed_gate(*step) for step in steps]
 
 
-def _elementary(gates: list[Gate], coupling: Coupling) -> Iterator[Gate]:
-    for gate in gates:
-        if gate.name == "U" and not _fits(gate, coupling):
-            yield from _decompose(gate)
-        else:
-            yield gate
+def _elementary(gate: Gate, coupling: Coupling) -> Iterable[Gate]:
+    return _decompose(gate) if gate.name == "U" and not _fits(gate, coupling) else [gate]
 
 
 def _decompose(gate: Gate) -> Iterator[Gate]:
