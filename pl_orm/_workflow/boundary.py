@@ -51,16 +51,16 @@ def _autograd_jacobian(flat: Array, jacobian: Jacobian) -> Array:
     return jacobian()
 
 
-autograd.extend.defvjp(
-    _autograd_values,
-    lambda _, flat, values, jacobian: (
-        lambda g: autograd.numpy.dot(g, _autograd_jacobian(flat, jacobian))
-    ),
-)
-autograd.extend.defjvp(
-    _autograd_values,
-    lambda g, _, flat, values, jacobian: autograd.numpy.dot(_autograd_jacobian(flat, jacobian), g),
-)
+def _vjp(_: Array, flat: Array, values: Array, jacobian: Jacobian) -> Callable[[Array], Array]:
+    return lambda cotangent: autograd.numpy.dot(cotangent, _autograd_jacobian(flat, jacobian))
+
+
+def _jvp(tangent: Array, _: Array, flat: Array, values: Array, jacobian: Jacobian) -> Array:
+    return autograd.numpy.dot(_autograd_jacobian(flat, jacobian), tangent)
+
+
+autograd.extend.defvjp(_autograd_values, _vjp)
+autograd.extend.defjvp(_autograd_values, _jvp)
 autograd.extend.defvjp(_autograd_jacobian, lambda *_: refuse_higher_order)
 autograd.extend.defjvp(_autograd_jacobian, refuse_higher_order)
 

@@ -48,15 +48,13 @@ class Evaluation:
 
     def distilled_terms(self) -> dict[Key, float]:
         """What was learnt about each Pauli word, for the next allocation."""
-        return {
-            component.key: slope
-            for answer in self.answers
-            for moment, estimate in zip(answer.request.moments, answer.estimates, strict=True)
-            for component, slope in zip(
-                moment.observable.components, estimate.slopes[1:], strict=True
-            )
-            if moment.normalised and isinstance(component, Word)
-        }
+        terms: dict[Key, float] = {}
+        for answer in self.answers:
+            for moment, estimate in zip(answer.request.moments, answer.estimates, strict=True):
+                if moment.normalised:
+                    pairs = zip(moment.observable.components, estimate.slopes[1:], strict=True)
+                    terms |= {each.key: slope for each, slope in pairs if isinstance(each, Word)}
+        return terms
 
     def estimates(self) -> list[Estimate]:
         pairs = zip(self.answers, self.tensors, strict=True)
@@ -81,9 +79,7 @@ class Slopes:
         for (design, batch), rows in self._scores.items():
             circuits = self._experiment.members[design][batch]
             num_wires = len(self._experiment.designs[design].wires)
-            query = Counts.from_histograms(
-                [histogram(index) for index in circuits.tolist()], num_wires
-            )
+            query = Counts.from_histograms(list(map(histogram, circuits.tolist())), num_wires)
             for row, scores in rows:
                 yield row, circuits, query, scores(query)
 
@@ -98,9 +94,7 @@ class Slopes:
         """For each circuit, the array of shape ``(values, outcomes)``."""
         sizes = [1 << len(circuit.wires) for circuit in self._experiment.circuits]
         tables = [np.zeros((len(self._answers), size)) for size in sizes]
-        everything = {
-            n: (np.arange(n, dtype=np.uint64), np.ones(n, dtype=np.int64)) for n in set(sizes)
-        }
+        everything = {n: (np.arange(n, dtype=np.uint64), np.ones(n, np.int64)) for n in set(sizes)}
         for row, circuits, _, values in self._each(lambda index: everything[sizes[index]]):
             for index, slopes in zip(circuits, values.reshape(len(circuits), -1), strict=True):
                 tables[index][row] += slopes

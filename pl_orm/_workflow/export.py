@@ -48,14 +48,10 @@ def export(
     }
     with qml.QueuingManager.stop_recording():
         measurements = [qml.probs(wires=list(wires))]
-    programs = [
-        to_qasm(
-            QuantumScript(each.operations, measurements),
-            suffix_length=len(circuit.suffix),
-            wire_order=qubits,
-        )
-        for each, circuit in zip(tapes, experiment.circuits, strict=True)
-    ]
+    programs = []
+    for each, circuit in zip(tapes, experiment.circuits, strict=True):
+        tape = QuantumScript(each.operations, measurements)
+        programs.append(to_qasm(tape, suffix_length=len(circuit.suffix), wire_order=qubits))
     digest = hashlib.sha256("".join([str(experiment.seed), *programs]).encode())
     exported = Export(experiment.ledger, digest.hexdigest()[:8], wires)
     manifest["circuits"] = [

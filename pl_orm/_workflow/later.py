@@ -48,11 +48,10 @@ class Later(NamedTuple):
         shifter, tape = Shifter(self.backend, is_trainable), experiment.split.tape
         if not self.pipeline:
             operations, shifts = shifter.unwrap(tape.operations)
+            pairs = zip(experiment.tapes(operations), experiment.circuits, strict=True)
             return [
                 Shiftable(final, shifts if circuit.preparation is None else [], len(circuit.suffix))
-                for final, circuit in zip(
-                    experiment.tapes(operations), experiment.circuits, strict=True
-                )
+                for final, circuit in pairs
             ], shifter.inputs
         tapes = experiment.tapes(tape.operations)
         if not tapes:

@@ -14,14 +14,7 @@ from pennylane.wires import Wires
 
 from pl_orm._core import exact
 from pl_orm._core.observables.components import component_name
-from pl_orm._core.quantity import (
-    DistilledExpval,
-    Moment,
-    NonlinearExpval,
-    Purity,
-    Quantity,
-    required,
-)
+from pl_orm._core.quantity import DistilledExpval, NonlinearExpval, Purity, Quantity, required
 from pl_orm._core.tracing import is_abstract, is_traced, to_numpy
 from pl_orm._workflow import misuse
 
@@ -32,6 +25,8 @@ class QuantityMP(StateMeasurement, SampleMeasurement):
     The operator is kept in ``operator`` and ``obs`` is ``None``: PennyLane would otherwise rotate
     the state into the operator's eigenbasis, and compare measurements by their operators alone.
     """
+
+    numeric_type = float
 
     def __init__(self, quantity: Quantity) -> None:
         self.quantity, self.operator, self.order = quantity, quantity.operator, quantity.order
@@ -58,10 +53,6 @@ class QuantityMP(StateMeasurement, SampleMeasurement):
             return self.system
         return Wires([]) if self.operator is None else self.operator.wires
 
-    @property
-    def numeric_type(self) -> type:
-        return float
-
     def shape(self, shots: int | None = None, num_device_wires: int = 0) -> tuple[int, ...]:
         return ()
 
@@ -86,13 +77,11 @@ class QuantityMP(StateMeasurement, SampleMeasurement):
         if np.isnan(self.observable.weights).any():
             return None
         names = [component_name(component.key) for component in self.observable.components]
-        signature = _digest(
-            repr(
-                (self.quantity.name, self.quantity.options[1:], self.system is None, sorted(names))
-            )
-        )
+        facts = self.quantity.name, self.quantity.options[1:], self.system is None, sorted(names)
         weighted = zip(self.observable.weights, ["identity", *names], strict=True)
-        return np.concatenate([signature, sum(w * _digest(name) for w, name in weighted)])
+        return np.concatenate(
+            [_digest(repr(facts)), sum(w * _digest(name) for w, name in weighted)]
+        )
 
     @property
     def hash(self) -> int:
@@ -121,31 +110,20 @@ class QuantityMP(StateMeasurement, SampleMeasurement):
                 f"The device gave {self.quantity.name} no normalised state vector. Give the QNode "
                 "shots and decorate it with @pl_orm.randomize."
             )
-
-        def traces(moment: Moment) -> Any:
-            factor = exact.split_state(_complex(state), list(wire_order), moment.system)
-            return exact.traces_of_factor(factor, moment.observable, moment.system, moment.order)
-
-        return self._value(traces, wire_order)
+        return self._value(exact.traces_in_vector, state, wire_order)
 
     def process_density_matrix(self, density_matrix: Any, wire_order: Wires) -> Any:
         if qml.math.ndim(density_matrix) > 2:
             values = [self.process_density_matrix(one, wire_order) for one in density_matrix]
             return qml.math.stack(values)
+        return self._value(exact.traces_in_density_matrix, density_matrix, wire_order)
 
-        def traces(moment: Moment) -> Any:
-            rho, system = _complex(density_matrix), [w for w in wire_order if w in moment.system]
-            if len(system) < len(wire_order):
-                rho = qml.math.reduce_dm(rho, [wire_order.index(wire) for wire in system])
-            return exact.traces_of_matrix(rho, moment.observable, system, moment.order)
-
-        return self._value(traces, wire_order)
-
-    def _value(self, traces: Callable[[Moment], Any], wire_order: Wires) -> Any:
+    def _value(self, traces: Callable[..., Any], state: Any, wire_order: Wires) -> Any:
         if self._trainable:
             misuse.check_backpropagation(self.quantity.name)
         moments, combine = self.quantity.request(tuple(self.system or wire_order))
-        return combine(qml.math.stack([exact.value_of(each, traces(each)) for each in moments]))
+        values = [exact.value_of(m, traces(m, _complex(state), list(wire_order))) for m in moments]
+        return combine(qml.math.stack(values))
 
 
 def _digest(text: str) -> NDArray[np.float64]:

@@ -59,9 +59,7 @@ class Runner(ABC):
         entropy, store = [*self.stream.entropy, index], self.open_store(index, split, shots, limits)
         if store is not None:
             entropy = store.state["entropy"]
-            if (
-                "rules" not in store.state
-            ):  # Its saved jobs are those of the first release's designs.
+            if "rules" not in store.state:  # Its saved jobs are of the first release's designs.
                 limits = replace(limits, shared_wires=0)
         return Experiment(split, shots, self.randomization, limits, entropy, store)
 

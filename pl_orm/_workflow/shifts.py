@@ -7,6 +7,7 @@ noise between the pieces adds frequencies that the whole gate lacks.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -99,11 +100,8 @@ class Shifter:
             if column == len(self.inputs):
                 self.inputs.append(op.data[index])
             for coefficient, scale, offset in rule:
-                moved = [
-                    *values[:index],
-                    scale * float(values[index]) + offset,
-                    *values[index + 1 :],
-                ]
+                moved = values.copy()
+                moved[index] = scale * float(values[index]) + offset
                 shifts.append(Shift(0, _rebound(op, moved), coefficient, column))
         return [plain], shifts
 
@@ -129,16 +127,11 @@ def _rule(op: Operator, index: int) -> list[Any] | None:
         return None
     if not frequencies:
         return []
-    return [
-        (c, 1.0, offset) for c, offset in qml.gradients.generate_shift_rule(frequencies).tolist()
-    ]
+    terms = qml.gradients.generate_shift_rule(frequencies).tolist()
+    return [(coefficient, 1.0, offset) for coefficient, offset in terms]
 
 
 def rounds(circuits: Sequence[Shiftable]) -> Iterator[list[tuple[int, Shift]]]:
     """Group the shifts so that each round has at most one of each circuit."""
-    for step in range(max((len(circuit.shifts) for circuit in circuits), default=0)):
-        yield [
-            (i, circuit.shifts[step])
-            for i, circuit in enumerate(circuits)
-            if step < len(circuit.shifts)
-        ]
+    for shifts in zip_longest(*[circuit.shifts for circuit in circuits]):
+        yield [(index, shift) for index, shift in enumerate(shifts) if shift is not None]

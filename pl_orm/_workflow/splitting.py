@@ -73,9 +73,8 @@ class Split:
                 f"{min(self.tape.shots)} shots. Use qml.set_shots({8 * len(tapes)}) or more."
             )
         self.ordinary_tapes = [tape.copy(shots=each) for tape in tapes]
-        self.budgets = [
-            shots - n * len(tapes) for shots, n in zip(self.tape.shots, each, strict=True)
-        ]
+        pairs = zip(self.tape.shots, each, strict=True)
+        self.budgets = [shots - taken * len(tapes) for shots, taken in pairs]
 
     def assemble(self, nonlinear: Sequence[Sequence[Any]], results: Sequence[Any]) -> Any:
         """The tape's result, from each copy's nonlinear values and the ordinary tapes' results."""

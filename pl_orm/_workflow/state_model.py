@@ -40,9 +40,8 @@ class StateModel:
         self.operations, self.purity = operations, purity
         # A gate on k > 2 wires compiles to about 2**k two-qubit gates.
         sizes = [len(op.wires) for op in operations if not isinstance(op, _NOT_GATES)]
-        self.hidden = math.exp(
-            -hidden_error * sum(2**k if k > 2 else k - 1 for k in sizes if 0 < k < 8)
-        )
+        num_entangling = sum(2**k if k > 2 else k - 1 for k in sizes if 0 < k < 8)
+        self.hidden = math.exp(-hidden_error * num_entangling)
         self._factors: dict[Wires, tuple[Factor | None, float]] = {}
 
     @qml.QueuingManager.stop_recording()
@@ -60,9 +59,8 @@ class StateModel:
         is_mixed = any(isinstance(op, qml.QubitDensityMatrix) for op in self.operations)
         if is_dynamic or is_mixed or len(wires) > _MAX_PURE_WIRES:
             return None, fidelity
-        tape = QuantumScript(
-            [op for op in self.operations if not isinstance(op, Channel)], [qml.state()]
-        )
+        gates = [op for op in self.operations if not isinstance(op, Channel)]
+        tape = QuantumScript(gates, [qml.state()])
         (state,) = qml.execute([tape], qml.device("default.qubit", wires=wires), diff_method=None)
         vectors, values, _ = np.linalg.svd(split_state(state, wires, system), full_matrices=False)
         return vectors * values, fidelity

@@ -45,9 +45,8 @@ class TapeRunner(Runner):
                 for circuit, index in zip(experiment.circuits, indices, strict=True):
                     part, left[index] = deal(left[index], circuit.shots / left[index][1].sum(), rng)
                     histograms.append(part)
-                evaluations.append(
-                    _evaluation(experiment, histograms, [results[i] for i in indices])
-                )
+                own = [results[index] for index in indices]
+                evaluations.append(_evaluation(experiment, histograms, own))
             return evaluations
 
         return tapes, evaluate
@@ -67,9 +66,8 @@ def _distinct_tapes(
     sources: list[list[int]] = []
     for experiment in experiments:
         sources.append([])
-        for circuit, own in zip(
-            experiment.circuits, experiment.tapes(tape.operations), strict=True
-        ):
+        own_tapes = experiment.tapes(tape.operations)
+        for circuit, own in zip(experiment.circuits, own_tapes, strict=True):
             is_prepared = circuit.preparation is None
             key = is_prepared, circuit.wires, *(circuit.preparation or ()), *circuit.suffix
             index = places.setdefault(key if len(experiments) > 1 else id(own), len(tapes))
