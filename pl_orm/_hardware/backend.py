@@ -1,9 +1,10 @@
 """Runs measurement circuits on any device and returns the counts that really came back."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -20,6 +21,9 @@ from pl_orm._hardware.layout import Edges, checked_edges
 from pl_orm._hardware.plugins import KEEP_THEIR_FREQUENCIES, describe, executing_object
 from pl_orm._hardware.seeds import divert
 
+_Report = Callable[[Sequence[int]], None]
+"""Hears the indices of the pieces that have finished."""
+
 
 class Backend:
     """A device, with what is known about running randomized measurements on it.
@@ -28,11 +32,8 @@ class Backend:
     user's limits only tighten the device's own.
 
     Attributes:
-        equal_shots: Whether unequal shots would break batching.
+        profile: What is known of the device, within the user's limits.
         min_shots: The fewest shots that a circuit may have.
-        analytic: Whether ``shots=None`` gives exact results.
-        ideal_gates: Whether each gate runs as written, with no transpiler or noise below.
-        dynamic: Whether gates may be conditioned on mid-circuit measurements.
         coupling_map: Undirected edges between wire labels, or None for all to all.
 
     >>> tape = QuantumScript([qml.X(0)], [qml.probs(wires=[0, 1])], shots=5)
@@ -53,31 +54,22 @@ class Backend:
         if not isinstance(device, qml.devices.Device):
             raise ValueError(f"{device!r} is not a PennyLane device. Open one with qml.device.")
         profile = describe(device)
-        self._profile = replace(
-            profile,
-            circuits_per_job=_tighten(
-                "circuits_per_job", circuits_per_job, 1, profile.circuits_per_job
-            ),
-            shots_per_circuit=_tighten(
-                "shots_per_circuit", shots_per_circuit, profile.min_shots, profile.shots_per_circuit
-            ),
-        )
+        circuits = _tighten("circuits_per_job", circuits_per_job, 1, profile.circuits_per_job)
+        fewest, most = profile.min_shots, profile.shots_per_circuit
+        shots = _tighten("shots_per_circuit", shots_per_circuit, fewest, most)
+        self.profile = replace(profile, circuits_per_job=circuits, shots_per_circuit=shots)
         self.device = device
         self._whole: dict[str, bool] = {}
-        self.equal_shots = profile.equal_shots
-        self.min_shots = profile.min_shots
-        self.analytic = profile.analytic
-        self.ideal_gates = profile.ideal_gates
-        self.dynamic = profile.dynamic
+        self.min_shots = fewest
         self.coupling_map = (
             profile.coupling_map if coupling_map is None else self._checked_map(coupling_map)
         )
 
     def runs_whole(self, op: Operator) -> bool:
         """Whether the gate's own shift rule holds: no noise comes between its pieces."""
-        if self.ideal_gates or len(op.wires) == 1 or isinstance(op, qml.ops.Conditional):
+        if self.profile.ideal_gates or len(op.wires) == 1 or isinstance(op, qml.ops.Conditional):
             return True
-        if self._profile.transpiles and op.name not in KEEP_THEIR_FREQUENCIES:
+        if self.profile.transpiles and op.name not in KEEP_THEIR_FREQUENCIES:
             return False
         if op.name not in self._whole:
             probe = QuantumScript([op], [qml.probs(wires=op.wires)], shots=1)
@@ -87,11 +79,11 @@ class Backend:
 
     def _checked_map(self, coupling_map: Any) -> Edges:
         edges = checked_edges(coupling_map, self.device.wires)
-        if self._profile.enforces_coupling:
-            real = self._profile.coupling_map or ()
+        if self.profile.enforces_coupling:
+            real = self.profile.coupling_map or ()
             if extra := [edge for edge in edges if edge not in real and edge[::-1] not in real]:
                 raise ValueError(
-                    f"coupling_map has {extra}, but on {self._profile.placement} only the wires "
+                    f"coupling_map has {extra}, but on {self.profile.placement} only the wires "
                     f"{list(real)} are coupled. Leave coupling_map out, or change initial_layout."
                 )
         return edges
@@ -115,8 +107,8 @@ class Backend:
         """
         if len(tapes) != len(suffix_lengths):
             raise ValueError(f"{len(tapes)} tapes need as many suffix_lengths.")
-        most = self._profile.shots_per_circuit
-        fit = Fitter(self.device, replace(self._profile, shots_per_circuit=min(unit or most, most)))
+        most = self.profile.shots_per_circuit
+        fit = Fitter(self.device, replace(self.profile, shots_per_circuit=min(unit or most, most)))
         pieces: list[Piece] = []
         for source, tape in enumerate(tapes):
             pieces += fit(source, tape, suffix_lengths[source])
@@ -124,37 +116,31 @@ class Backend:
 
         done: dict[int, Histogram] = {}
         if store is None:
-            for job in pack(pieces, range(len(pieces)), self._profile):
+            for job in pack(pieces, range(len(pieces)), self.profile):
                 done.update(zip(job, self._execute([pieces[i] for i in job]), strict=True))
                 report(job)
         else:
             done = self._run_stored(tapes, pieces, store, report)
 
-        if len(pieces) == len(tapes):
-            return [done[index] for index in range(len(tapes))]
         copies: list[list[Histogram]] = [[] for _ in tapes]
         for index, piece in enumerate(pieces):
             copies[piece.source].append(done[index])
         return [parts[0] if len(parts) == 1 else histograms.merge(parts) for parts in copies]
 
     def _run_stored(
-        self,
-        tapes: Sequence[QuantumScript],
-        pieces: Sequence[Piece],
-        store: JobStore,
-        report: Callable[[Sequence[int]], None],
+        self, tapes: Sequence[QuantumScript], pieces: list[Piece], store: JobStore, report: _Report
     ) -> dict[int, Histogram]:
-        machine = f"{self.device.name} {self._profile.placement}".strip()
+        machine = f"{self.device.name} {self.profile.placement}".strip()
         store.check_machine(machine)
         fingerprint = Fingerprinter()
         keys = [fingerprint(tapes[piece.source], shots=piece.shots) for piece in pieces]
         done = {index: saved for index, key in enumerate(keys) if (saved := store.take(key))}
         try:
             if done:
-                for stream in self._profile.streams:
+                for stream in self.profile.streams:
                     divert(stream, [store.index, store.num_jobs])
                 report(list(done))
-            for job in pack(pieces, [i for i in range(len(keys)) if i not in done], self._profile):
+            for job in pack(pieces, [i for i in range(len(keys)) if i not in done], self.profile):
                 results = self._execute([pieces[i] for i in job])
                 done.update(zip(job, results, strict=True))
                 store.save([keys[i] for i in job], results, machine=machine)
@@ -168,17 +154,19 @@ class Backend:
     def _execute(self, job: Sequence[Piece]) -> list[Histogram]:
         """Run one job, whose pieces share their measurement and its width."""
         tapes = [piece.tape for piece in job]
-        with _overridden(executing_object(self.device), self._profile.overrides()):
+        plugin = executing_object(self.device)
+        with ExitStack() as restore:
+            for name, value in self.profile.overrides().items():
+                restore.callback(setattr, plugin, name, getattr(plugin, name))
+                setattr(plugin, name, value)
             results = qml.execute(tapes, self.device, diff_method=None, interface=None, cache=False)
         num_wires, measurement = job[0].num_wires, job[0].measurement
         if measurement == "sample":
             return [histograms.from_samples(result, num_wires=num_wires) for result in results]
         if measurement == "counts":
-            return [
-                parse_counts(result, num_wires=num_wires, bit_order="first_wire_left")
-                for result in results
-            ]
-        shots, precision = [piece.shots for piece in job], self._profile.precision
+            parse = partial(parse_counts, num_wires=num_wires, bit_order="first_wire_left")
+            return list(map(parse, results))
+        shots, precision = [piece.shots for piece in job], self.profile.precision
         return histograms.from_frequencies(results, shots, num_wires=num_wires, precision=precision)
 
 
@@ -190,33 +178,16 @@ def _tighten(name: str, wanted: int | None, lowest: int, limit: int) -> int:
     return min(int(wanted), limit)
 
 
-def _reporter(
-    pieces: Sequence[Piece], progress: Callable[[int], object] | None
-) -> Callable[[Sequence[int]], None]:
+def _reporter(pieces: list[Piece], progress: Callable[[int], object] | None) -> _Report:
     """A function that takes finished pieces and tells ``progress`` how many tapes they complete."""
     if progress is None:
         return lambda indices: None
     unfinished = Counter(piece.source for piece in pieces)
 
     def report(indices: Sequence[int]) -> None:
-        completed = 0
-        for index in indices:
-            source = pieces[index].source
-            unfinished[source] -= 1
-            completed += not unfinished[source]
-        if completed:
+        sources = [pieces[index].source for index in indices]
+        unfinished.subtract(sources)
+        if completed := sum(not unfinished[source] for source in set(sources)):
             progress(completed)
 
     return report
-
-
-@contextmanager
-def _overridden(device: Any, attributes: Mapping[str, Any]) -> Iterator[None]:
-    before = {name: getattr(device, name) for name in attributes}
-    try:
-        for name, value in attributes.items():
-            setattr(device, name, value)
-        yield
-    finally:
-        for name, value in before.items():
-            setattr(device, name, value)

@@ -17,11 +17,11 @@ UNLIMITED = 2**62
 class Profile:
     """One row of the plugin table, filled in for one device."""
 
-    # What Backend reports.
-    equal_shots: bool = True
-    analytic: bool = False
-    ideal_gates: bool = False
-    dynamic: bool = True
+    # What the choice of circuits depends on.
+    equal_shots: bool = True  # Whether unequal shots would break batching.
+    analytic: bool = False  # Whether shots=None gives exact results.
+    ideal_gates: bool = False  # Whether gates run as written, with no transpiler or noise below.
+    dynamic: bool = True  # Whether gates may be conditioned on mid-circuit measurements.
     coupling_map: Edges | None = None
 
     # Limits.

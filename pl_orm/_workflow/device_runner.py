@@ -49,14 +49,11 @@ class DeviceRunner(Runner):
         super().__init__(randomization)
         names = "coupling_map", "circuits_per_job", "shots_per_circuit"
         self.backend = Backend(randomization.device, **{n: getattr(self.options, n) for n in names})
-        self.later, self.interface, self.diff_method = (
-            Later(later, self.backend),
-            interface,
-            diff_method,
-        )
+        self.later = Later(later, self.backend)
+        self.interface, self.diff_method = interface, diff_method
 
     def device_limits(self, split: Split) -> Limits:
-        backend, device_wires = self.backend, self.backend.device.wires
+        profile, device_wires = self.backend.profile, self.backend.device.wires
         needed = [w for request in split.requests for m in request.moments for w in m.system]
         used = dict.fromkeys([*split.tape.wires, *needed])
         if missing := [wire for wire in used if device_wires and wire not in device_wires]:
@@ -64,13 +61,13 @@ class DeviceRunner(Runner):
                 f"The wires {missing} are not on the device, which has {device_wires.tolist()}. "
                 "Open the device with them, or change the circuit and the observable."
             )
-        hidden = 0.0 if backend.ideal_gates else HARDWARE_ENTANGLING_ERROR
+        hidden = 0.0 if profile.ideal_gates else HARDWARE_ENTANGLING_ERROR
         return Limits(
-            edges=backend.coupling_map,
+            edges=self.backend.coupling_map,
             entangling_error=hidden + self.later.added_error(needed),
-            min_shots=backend.min_shots,
-            equal_shots=backend.equal_shots,
-            dynamic=backend.dynamic,
+            min_shots=profile.min_shots,
+            equal_shots=profile.equal_shots,
+            dynamic=profile.dynamic,
         )
 
     def open_store(self, index: int, split: Split, shots: int, limits: Limits) -> JobStore | None:
@@ -119,11 +116,8 @@ class Execution:
     def _run(
         self, tapes: Sequence[QuantumScript], suffixes: Sequence[int], bar: Any, unit: int | None
     ) -> list[Histogram]:
-        runner, store, progress = (
-            self.runner,
-            self.experiment.store,
-            None if bar.disable else bar.update,
-        )
+        runner, store = self.runner, self.experiment.store
+        progress = None if bar.disable else bar.update
         try:
             return runner.backend.run(
                 tapes, suffix_lengths=suffixes, unit=unit, store=store, progress=progress
@@ -145,9 +139,8 @@ class Execution:
                 del tapes[-2:], suffixes[-2:]
             histograms = self._run(tapes, suffixes, bar, experiment.unit) + calibration
         interface = experiment.split.interface
-        interface = (
-            self.runner.interface.removesuffix("-jit") if interface == "numpy" else interface
-        )
+        if interface == "numpy":
+            interface = self.runner.interface.removesuffix("-jit")
         evaluation = Evaluation(experiment, histograms, self.inputs, self._jacobian, interface)
         self.runner.stream.known.update(evaluation.distilled_terms())
         return evaluation
@@ -158,10 +151,8 @@ class Execution:
         Finished rounds stay counted, so another attempt after a device error carries on from there.
         """
         outcomes = sum(min(c.shots, 1 << len(c.wires)) for c in self.experiment.circuits)
-        step = (
-            min(_TAPES_AT_ONCE // (len(self.circuits) or 1), _OUTCOMES_AT_ONCE // (outcomes or 1))
-            or 1
-        )
+        by_tapes = _TAPES_AT_ONCE // (len(self.circuits) or 1)
+        step = max(1, min(by_tapes, _OUTCOMES_AT_ONCE // (outcomes or 1)))
         pending = list(rounds(self.circuits))[self._rounds_done :]
         with _bar("pl_orm gradient", sum(map(len, pending))) as bar:
             for first in range(0, len(pending), step):

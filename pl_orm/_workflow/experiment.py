@@ -62,7 +62,7 @@ class Experiment:
     ) -> None:
         rng, options = np.random.default_rng(entropy), randomization.options
         self.split, self.limits, self.store, self.readout = split, limits, store, None
-        self.spending = Spending(split.moments, shots, options, limits, randomization.stream.known)
+        self.spending = Spending(split.moments, shots, limits, randomization)
         if options.readout is not None and not options.calibrates_readout and self.spending.wires:
             self.readout = Readout._given(options.readout, self.spending.wires)
         self.layouts = self.spending.layouts(rng)
@@ -100,20 +100,17 @@ class Experiment:
                 key = (design.wires, wires, *gates) if is_fixed else object()
                 index = self._index.setdefault(key, len(self.circuits))
                 if index < len(self.circuits):
-                    self.circuits[index] = self.circuits[index]._replace(
-                        shots=self.circuits[index].shots + shots
-                    )
+                    twin = self.circuits[index]
+                    self.circuits[index] = twin._replace(shots=twin.shots + shots)
                 else:
                     routed = gates if edges is None else route(gates, pairs)
-                    self.circuits.append(
-                        Circuit(build(routed), wires, shots, self._entangling(routed))
-                    )
+                    circuit = Circuit(build(routed), wires, shots, self._entangling(routed))
+                    self.circuits.append(circuit)
                 indices.append(index)
             members.append(np.array(indices))
             if self.spending.gate_circuits:
-                batch = replace(
-                    batch, entangling=np.array([self.circuits[i].entangling for i in indices])
-                )
+                entangling = np.array([self.circuits[index].entangling for index in indices])
+                batch = replace(batch, entangling=entangling)
             batches.append(batch)
         self.members.append(members)
         return replace(design, batches=tuple(batches))
@@ -135,13 +132,10 @@ class Experiment:
     def _add_gate_calibration(self) -> list[int]:
         """Repeat some circuits on the known state, and return which."""
         spending = self.spending
-        is_dynamic = any(
-            isinstance(op, qml.ops.Conditional) for each in self.circuits for op in each.suffix
-        )
-        if (
-            is_dynamic
-            or max(len(design.wires) for design in self.designs) > gate_noise.MAX_CALIBRATED_WIRES
-        ):
+        added = (op for circuit in self.circuits for op in circuit.suffix)
+        is_dynamic = any(isinstance(op, qml.ops.Conditional) for op in added)
+        widest = max(len(design.wires) for design in self.designs)
+        if is_dynamic or widest > gate_noise.MAX_CALIBRATED_WIRES:
             raise ValueError(
                 f"gate_noise='calibrate' simulates the settings on a known state, for up to "
                 f"{gate_noise.MAX_CALIBRATED_WIRES} wires and no mid-circuit measurement. "
@@ -172,9 +166,8 @@ class Experiment:
         unit = int(shots.sum() // runs.sum())
         fewest = min(batch.shots.min() for design in self.designs for batch in design.batches)
         is_starved = fewest * (runs * unit / shots).min() < 4 or unit < limits.min_shots
-        if is_starved or runs.sum() + 2 * bool(self.spending.readout_shots) > (
-            limits.max_circuits or math.inf
-        ):
+        num_circuits = runs.sum() + 2 * bool(self.spending.readout_shots)
+        if is_starved or num_circuits > (limits.max_circuits or math.inf):
             return None
         pairs = zip(self.circuits, runs.tolist(), strict=True)
         self.circuits = [circuit._replace(shots=count * unit) for circuit, count in pairs]

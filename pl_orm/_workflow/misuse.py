@@ -40,7 +40,7 @@ def check_reader(frame: FrameType, name: str, *, trainable: bool, has_system: bo
     if tape is not None and tape.shots:
         raise needs_shots_transform(name)
     device = frame.f_locals.get("self")
-    if isinstance(device, qml.devices.LegacyDevice) and not Backend(device).analytic:
+    if isinstance(device, qml.devices.LegacyDevice) and not Backend(device).profile.analytic:
         raise ValueError(
             f"{device.short_name} has no exact mode for {name}. Give the QNode shots and decorate "
             "it with @pl_orm.randomize."

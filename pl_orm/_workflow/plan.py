@@ -36,31 +36,26 @@ class Forecast:
     """Predicted errors of one tape's requests at any budget."""
 
     def __init__(self, runner: DeviceRunner, split: Split, purity: float | None) -> None:
-        self.runner, self.split, self.purity, self.limits = (
-            runner,
-            split,
-            purity,
-            runner.limits(split),
-        )
+        self.runner, self.split, self.purity = runner, split, purity
+        self.limits = runner.limits(split)
 
     @cached_property
     def _guesses(self) -> dict[Moment, Guess]:
         runner, hidden = self.runner, self.runner.options.entangling_error
         hidden = HARDWARE_ENTANGLING_ERROR if hidden is None else hidden
-        hidden *= not runner.backend.ideal_gates
+        hidden *= not runner.backend.profile.ideal_gates
         model = StateModel(runner.later.bare(self.split), hidden, self.purity)
         return {moment: model.guess(moment) for moment in self.split.moments}
 
     def errors(self, shots: int) -> list[float]:
         """One for each request, at ``shots`` for them all, as if moments were independent."""
         runner, split, errors, values = self.runner, self.split, {}, {}
-        spending = Spending(split.moments, shots, runner.options, self.limits, runner.stream.known)
+        spending = Spending(split.moments, shots, self.limits, runner.randomization)
         rate = math.sqrt(_TYPICAL_READOUT_ERROR / (spending.readout_shots or math.inf))
         for layout in (share.lay_out(np.random.default_rng(0)) for share in spending.shares):
             guesses = [self._guesses[moment] for moment in layout.moments]
-            for moment, guess, error in zip(
-                layout.moments, guesses, layout.errors(guesses), strict=True
-            ):
+            predicted = layout.errors(guesses)
+            for moment, guess, error in zip(layout.moments, guesses, predicted, strict=True):
                 errors[moment] = math.hypot(error, rate * layout.readout_sensitivity(moment, guess))
                 scale = 1 if moment.normalised else guess.purity ** (moment.order / 2)
                 values[moment] = scale * moment.observable.weights @ guess.distilled
@@ -139,16 +134,14 @@ class Plan:
         self._stream.take_index()  # The export takes the place of a call.
 
     def __str__(self) -> str:
+        gates = f"{self.mean_entangling_gates:.1f} on average, {self.max_entangling_gates} at most"
+        gradient = f"{self.gradient_circuits:,} circuits, {self.gradient_shots:,} shots"
         rows = {
             "protocol": repr(self.protocol),
             "circuits": f"{self.num_circuits:,}",
             "shots": f"{self.num_shots:,}",
-            "two-qubit gates added": (
-                f"{self.mean_entangling_gates:.1f} on average, {self.max_entangling_gates} at most"
-            ),
-            "a gradient adds": (
-                f"{self.gradient_circuits:,} circuits, {self.gradient_shots:,} shots"
-            ),
+            "two-qubit gates added": gates,
+            "a gradient adds": gradient,
             "memory": f"about {math.ceil(self.memory_bytes / 1e6):,} MB",
             "predicted error": ", ".join(f"{e:.2g}" for e in np.atleast_1d(self.predicted_error)),
         }

@@ -8,12 +8,11 @@ from dataclasses import replace
 from typing import Any
 
 import pennylane as qml
-from pennylane.tape import QuantumScript
 from pennylane.transforms.core import BoundTransform
 
 from pl_orm._core.errors import PurityError
 from pl_orm._workflow.device_runner import DeviceRunner, is_shift
-from pl_orm._workflow.route import Listener, Transformed, expand
+from pl_orm._workflow.route import Listener, expand
 from pl_orm._workflow.stream import Randomization
 
 
@@ -38,9 +37,8 @@ class RandomizedQNode(qml.QNode):
     def _runner(self, *, preview: bool = False) -> DeviceRunner:
         position, bound = locate(self)
         bound = replace(bound.preview() if preview else bound, device=self.device)
-        return DeviceRunner(
-            bound, self.compile_pipeline[position + 1 :], self.interface, self.diff_method
-        )
+        later = self.compile_pipeline[position + 1 :]
+        return DeviceRunner(bound, later, self.interface, self.diff_method)
 
     def _run(self, args: Any, kwargs: Any, listener: Listener | None = None) -> Any:
         position, runner = locate(self)[0], self._runner(preview=not self.shots)
@@ -53,11 +51,8 @@ class RandomizedQNode(qml.QNode):
                 "A gradient transform cannot be applied to a randomized QNode, as it would treat "
                 "the estimate as linear. Differentiate the QNode with torch, autograd or JAX."
             )
-
-        def run_here(tape: QuantumScript) -> Transformed:
-            return expand(tape, runner, listener)
-
-        plain.compile_pipeline.insert(position, qml.transform(run_here))
+        run_here = qml.transform(lambda tape: expand(tape, runner, listener))
+        plain.compile_pipeline.insert(position, run_here)
         try:
             return plain(*args, **kwargs)
         except BaseException as error:
@@ -95,7 +90,7 @@ def locate(qnode: qml.QNode) -> tuple[int, Randomization]:
 def _exact(qnode: qml.QNode, runner: DeviceRunner) -> qml.QNode:
     """The QNode for exact mode, which is differentiated by backpropagation where that exists."""
     device = qnode.device
-    if not runner.backend.analytic:
+    if not runner.backend.profile.analytic:
         raise ValueError(
             f"{device.name} has no exact mode for nonlinear measurements. Give the QNode a budget "
             "with @qml.set_shots(100_000), for example."

@@ -1,17 +1,16 @@
 """The division of one evaluation's shots among calibrations and designs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from pl_orm._core.observables import Key
 from pl_orm._core.quantity import Moment
 from pl_orm._data.gate_noise import MAX_CALIBRATED_WIRES
 from pl_orm._protocols.base import Layout, TooFewShots
 from pl_orm._protocols.limits import Limits
 from pl_orm._protocols.sharing import Share, share_out
-from pl_orm._workflow.options import Options
+from pl_orm._workflow.stream import Randomization
 
 CALIBRATION_SHARE = 0.1
 _MIN_CALIBRATION_SHOTS = 50
@@ -22,21 +21,16 @@ class Spending:
     """Making one refuses a budget that is too small."""
 
     def __init__(
-        self,
-        moments: Sequence[Moment],
-        shots: int,
-        options: Options,
-        limits: Limits,
-        known: Mapping[Key, float],
+        self, moments: Sequence[Moment], shots: int, limits: Limits, randomization: Randomization
     ) -> None:
+        options, known = randomization.options, randomization.stream.known
         self.shots = shots
         self.wires = tuple(dict.fromkeys(wire for moment in moments for wire in moment.system))
         fewest = max(_MIN_CALIBRATION_SHOTS, limits.min_shots)
         share = int(CALIBRATION_SHARE * shots) if moments else 0
         self.readout_shots = share // 2 if options.calibrates_readout else 0
-        self.gate_circuits = (
-            min(_GATE_CALIBRATION_CIRCUITS, share // fewest) if options.gate_noise else 0
-        )
+        affordable = min(_GATE_CALIBRATION_CIRCUITS, share // fewest)
+        self.gate_circuits = affordable if options.gate_noise else 0
         if moments and (options.calibrates_readout or options.gate_noise) and share < 2 * fewest:
             raise ValueError(
                 f"A calibration takes a tenth of the shots and needs {2 * fewest}, but the budget "
@@ -61,9 +55,8 @@ class Spending:
 
     def layouts(self, rng: np.random.Generator) -> list[tuple[Share, Layout]]:
         """Each repetition of each design."""
+        repeated = [share for share in self.shares for _ in range(share.protocol.num_repetitions)]
         try:
-            return [
-                (s, s.lay_out(rng)) for s in self.shares for _ in range(s.protocol.num_repetitions)
-            ]
+            return [(share, share.lay_out(rng)) for share in repeated]
         except TooFewShots as error:
             raise error.scaled(self.shots) from None

@@ -25,7 +25,7 @@ def machine(monkeypatch, *, shots_range=(0, 10**6), connectivity=None, **options
 
 def test_shots_range_is_respected(monkeypatch):
     backend = Backend(machine(monkeypatch, shots_range=(100, 2000)), shots_per_circuit=10**6)
-    assert (backend.min_shots, backend.analytic) == (100, False)
+    assert (backend.min_shots, backend.profile.analytic) == (100, False)
     with qml.Tracker(backend.device) as tracker:
         with pytest.raises(ValueError, match="at least 100 shots"):
             run(backend, [uniform(100), uniform(99)])
@@ -46,7 +46,7 @@ def test_program_sets_have_equal_shots_and_fit_both_limits(monkeypatch):
 
     monkeypatch.setattr(device, "execute", execute)
     backend = Backend(device)
-    assert backend.equal_shots
+    assert backend.profile.equal_shots
     run(backend, [uniform(10)] * 4 + [uniform(90_000)] * 3)
     assert sent == [[10] * 3, [10], [90_000] * 2, [90_000]]
 

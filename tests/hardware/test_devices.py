@@ -116,7 +116,7 @@ def test_conditional_suffix_needs_no_spare_wire(name):
     operations = qml.tape.make_qscript(conditional)().operations
     controlled = [qml.X(0), qml.CH([0, 1]), qml.X(0), qml.CCZ([0, 1, 2]), qml.ctrl(qml.SX(2), 0)]
     backend = open_backend(name, wires=3)
-    assert backend.dynamic
+    assert backend.profile.dynamic
     [histogram] = run(backend, [tape(prefix() + operations, range(3), 2000)], len(operations))
     assert_follows(histogram, tape(prefix() + controlled, range(3), 2000))
 
@@ -136,8 +136,8 @@ def test_users_mid_circuit_measurement(name):
 @every_device
 def test_analytic_is_claimed_only_where_exact(name):
     backend = open_backend(name)
-    assert backend.analytic == (not name.startswith(("qiskit", "ionq", "default.clifford")))
-    if backend.analytic:
+    assert backend.profile.analytic == (not name.startswith(("qiskit", "ionq", "default.clifford")))
+    if backend.profile.analytic:
         circuit = tape([qml.RY(0.7, 0)], [0], None)
         [found] = qml.execute([circuit], backend.device)
         assert found == pytest.approx([np.cos(0.35) ** 2, np.sin(0.35) ** 2], abs=1e-6)
@@ -145,7 +145,8 @@ def test_analytic_is_claimed_only_where_exact(name):
 
 @every_device
 def test_only_pennylane_simulators_claim_ideal_gates(name):
-    assert open_backend(name).ideal_gates == name.startswith(("default", "lightning", "orm"))
+    profile = open_backend(name).profile
+    assert profile.ideal_gates == name.startswith(("default", "lightning", "orm"))
 
 
 @every_device

@@ -85,8 +85,8 @@ def test_limit_on_gates_counts_them_as_sent(server):
 
 def test_jobs_are_split_by_their_gates(server):
     backend = Backend(open_device())
-    assert backend._profile.gates_per_job == 150_000
-    backend._profile = replace(backend._profile, gates_per_job=7)
+    assert backend.profile.gates_per_job == 150_000
+    backend.profile = replace(backend.profile, gates_per_job=7)
     run(backend, [tape([qml.CZ([0, 1])], [0], 1)] * 3)
     assert [len(circuits_of(job)) for job in server.jobs] == [2, 1]
 

@@ -185,7 +185,7 @@ def test_seeded_devices_are_independent_reproducible_and_unchanged(open_device):
 
 def test_aer_keeps_one_job_for_each_number_of_shots():
     backend = Backend(qml.device("qiskit.aer", wires=3))
-    assert backend.equal_shots
+    assert backend.profile.equal_shots
     with qml.Tracker(backend.device) as tracker:
         run(backend, [uniform(shots) for shots in (10, 10, 20, 10, 20)])
     assert tracker.history["batch_len"] == [3, 2]

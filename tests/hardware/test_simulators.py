@@ -50,7 +50,7 @@ def test_clifford_exact_results_are_wrong_so_they_are_not_offered():
     device = qml.device("default.clifford")
     circuit = qml.tape.QuantumScript([qml.H(0), qml.S(0)], [qml.density_matrix([0])])
     assert np.trace(qml.execute([circuit], device)[0]) != pytest.approx(1, abs=0.1)
-    assert not Backend(device).analytic
+    assert not Backend(device).profile.analytic
 
 
 def test_clifford_workers_get_one_circuit_at_a_time(monkeypatch):
@@ -120,8 +120,8 @@ def test_wrapped_device_keeps_its_gate_and_readout_noise(name):
         meas_map={qml.noise.meas_eq(qml.probs): lambda measurement, **_: qml.BitFlip(0.1, 1)},
     )
     backend = Backend(qml.add_noise(qml.device(name, wires=2, seed=1), model))
-    assert backend.analytic
-    assert not backend.ideal_gates
+    assert backend.profile.analytic
+    assert not backend.profile.ideal_gates
     circuit = tape([qml.X(0)], [0, 1], 4000)
     assert_follows(run(backend, [circuit])[0], circuit, np.array([0.45, 0.05, 0.45, 0.05]))
 
@@ -129,7 +129,7 @@ def test_wrapped_device_keeps_its_gate_and_readout_noise(name):
 def test_compiling_below_added_noise_is_refused():
     model = qml.NoiseModel({qml.noise.op_eq(qml.H): qml.noise.partial_wires(qml.BitFlip, 0.1)})
     compiling = qml.transforms.cancel_inverses(qml.device("default.mixed"))
-    assert not Backend(compiling).ideal_gates
+    assert not Backend(compiling).profile.ideal_gates
     with pytest.raises(ValueError, match="applies cancel_inverses before it adds noise"):
         Backend(qml.add_noise(compiling, model))
 
@@ -161,8 +161,8 @@ def test_subclass_that_loses_shots_reports_those_that_came_back():
             return super().execute([c.copy(shots=50) for c in circuits], execution_config)
 
     backend = Backend(Lossy(seed=1))
-    assert backend.analytic
-    assert not backend.ideal_gates
+    assert backend.profile.analytic
+    assert not backend.profile.ideal_gates
     assert_follows(run(backend, [uniform(100)])[0], uniform(50))
 
 
@@ -176,7 +176,8 @@ def test_exact_probabilities_in_place_of_samples_are_detected(monkeypatch):
 def test_unknown_device_gets_safe_defaults_and_jobs_of_equal_shots():
     device = Altering()
     backend = Backend(device, circuits_per_job=2)
-    assert (backend.equal_shots, backend.analytic, backend.ideal_gates) == (True, False, False)
+    profile = backend.profile
+    assert (profile.equal_shots, profile.analytic, profile.ideal_gates) == (True, False, False)
     tapes = [tape(prefix(), range(3), shots) for shots in (900, 700, 900, 900)]
     finished = []
     histograms = run(backend, tapes, progress=finished.append)
