@@ -3,9 +3,11 @@
 from collections.abc import Hashable, Sequence
 from typing import Any
 
+import numpy as np
 import pennylane as qml
 
 from pl_orm._core.observables import Observable
+from pl_orm._core.observables.components import like
 from pl_orm._core.quantity import Moment
 from pl_orm._core.tracing import interface_of
 
@@ -36,6 +38,8 @@ def traces_of_matrix(
     rho: Any, observable: Observable, system: Sequence[Hashable], order: int
 ) -> Any:
     """Tr(ρᵏ) and each Tr(C ρᵏ) for a density matrix."""
+    if order == 1:
+        return _overlaps(like(np.eye(qml.math.shape(rho)[0]), rho), rho, observable, system)
     right = rho
     for _ in range(order - 2):
         right = right @ rho

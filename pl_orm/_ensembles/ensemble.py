@@ -17,10 +17,12 @@ FAMILIES: dict[str, Any] = {
     "haar": lambda: Haar(),
     "clifford": lambda: clifford.Clifford(),
     "mub": lambda: mub.MutuallyUnbiased(),
-    "local": lambda haar=False: (Haar if haar else local.Local)(block_size=1),
+    "local": lambda haar=False: (Haar if haar else local.Local)(1, serves_subsystems=True),
     "shallow": lambda block_size=2, haar=False: (Haar if haar else clifford.Clifford)(block_size),
     "brickwork": lambda depth=0: brickwork.Brickwork(depth=depth),
-    "custom": custom.Custom,
+    "custom": lambda sampler=None, design_order=2, block_size=None: custom.Custom(
+        block_size, sampler=sampler, design_order=design_order
+    ),
 }
 """For each name, a function of the options that it takes."""
 

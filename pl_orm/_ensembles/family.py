@@ -33,6 +33,7 @@ class Family(ABC):
     """An ensemble's behaviour. With no ``block_size``, one unitary acts on all wires.
 
     Attributes:
+        serves_subsystems: Whether several systems are to share one design. It needs blocks of one.
         is_stabilizer: Whether the settings are stabilizer bases, which map Pauli words to others.
         is_concentrated: Whether a few of its settings can hold most of a state's weight, so that
             it is worth using only whole.
@@ -41,6 +42,7 @@ class Family(ABC):
     """
 
     block_size: int | None = None
+    serves_subsystems: bool = False
 
     is_stabilizer: ClassVar[bool] = False
     is_concentrated: ClassVar[bool] = False

@@ -78,7 +78,8 @@ class Answer:
         by_batch: dict[tuple[int, int], list[tuple[float, Measured, Form]]] = defaultdict(list)
         pools: dict[tuple[int, int], dict[tuple[int, float], float]] = defaultdict(dict)
         for scale, count, linearisation in self._linearisations():
-            scale *= math.sqrt(1 if count < 3 else math.pi / 2 - _MEDIAN_CORRECTION / count)
+            if count > 2 and len(self.estimates) == 1:  # several moments take means
+                scale *= math.sqrt(math.pi / 2 - _MEDIAN_CORRECTION / count)
             parts.append(linearisation.unseen.scaled(scale**2))
             for measured, form in linearisation.forms.items():
                 by_batch[measured.source].append((scale, measured, form))

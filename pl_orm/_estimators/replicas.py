@@ -26,6 +26,9 @@ from pl_orm._estimators.variance import Variance
 
 Matrices = NDArray[np.complex128]
 
+# The most replicas on up to so many wires: as many as a few seconds of matrix products allow.
+_REPLICAS = {5: 48, 6: 32, 7: 24, 8: 16, 9: 12, math.inf: 8}
+
 
 def distinct_power(replicas: Matrices, order: int) -> Matrices:
     """The mean of the products of ``order`` distinct replicas."""
@@ -68,9 +71,9 @@ class ReplicatedShadow:
 
     @cached_property
     def count(self) -> int:
-        affordable = {6: 32, 7: 24, 8: 16, 9: 12}.get(self.data.num_wires, 48)
+        affordable = next(n for wires, n in _REPLICAS.items() if self.data.num_wires <= wires)
         units = self.data.totals.min() if self.settings.population else len(self.data)
-        return int(min(units, affordable if self.data.num_wires < 10 else 8))
+        return int(min(units, affordable))
 
     @cached_property
     def shares(self) -> NDArray[np.float64]:

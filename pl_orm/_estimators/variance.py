@@ -23,6 +23,9 @@ MIN_SHOTS = 4
 NEGLIGIBLE_FRACTION = 0.02
 """Less of a finite design counts as independent draws, which overstates a variance by as much."""
 
+_MANY_COLLISIONS = 100  # ordered pairs; their count is then within 15% of its mean
+_MOST_DEALS, _DEALT_ENTRIES = 24, 2**16  # more deals no longer steady an error bar; milliseconds
+
 
 class Variance(NamedTuple):
     """An estimated variance, and the degrees of freedom of that estimate."""
@@ -68,7 +71,7 @@ def of_sample(left_out: Values, shares: Values) -> Variance:
 
 def collisions_are_rare(data: Counts) -> bool:
     """Whether uniform outcomes would give so few equal pairs that their number shows."""
-    return float(data.totals @ (data.totals - 1.0)) < 100 * 2.0**data.num_wires
+    return float(data.totals @ (data.totals - 1.0)) < _MANY_COLLISIONS * 2.0**data.num_wires
 
 
 def of_unseen_pairs(squared_weight: float, data: Counts) -> Variance:
@@ -89,7 +92,7 @@ def combined(first: float, second: float) -> float:
 def num_deals(data: Counts, *, effort: float) -> int:
     """How many random deals to average: small problems need more, and can afford them."""
     size = len(data) << data.num_wires
-    return max(1, round(effort * min(2**16 / size, 24)))
+    return max(1, round(effort * min(_DEALT_ENTRIES / size, _MOST_DEALS)))
 
 
 def across_shots(

@@ -17,7 +17,7 @@ from pl_orm._hardware import histograms
 from pl_orm._hardware.checkpoint import JobStore
 from pl_orm._hardware.fingerprint import Fingerprinter
 from pl_orm._hardware.jobs import Fitter, Piece, pack
-from pl_orm._hardware.layout import Edges, checked_edges
+from pl_orm._hardware.placement import Edges, checked_edges
 from pl_orm._hardware.plugins import KEEP_THEIR_FREQUENCIES, describe, executing_object
 from pl_orm._hardware.seeds import divert
 

@@ -10,7 +10,7 @@ from pennylane.ops import Conditional, MidMeasure
 from pennylane.tape import QuantumScript
 
 from pl_orm._core.counts import MAX_WIRES
-from pl_orm._hardware.layout import as_graph
+from pl_orm._hardware.placement import as_graph
 from pl_orm._hardware.profile import Profile
 from pl_orm._hardware.rewriting import (
     Expander,

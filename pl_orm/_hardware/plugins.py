@@ -15,7 +15,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 
 from pl_orm._hardware import rewriting
-from pl_orm._hardware.layout import Edges, as_graph, choose_qubits, induced_edges
+from pl_orm._hardware.placement import Edges, as_graph, choose_qubits, induced_edges
 from pl_orm._hardware.profile import UNLIMITED, Profile
 from pl_orm._hardware.seeds import derived_stream, own_streams
 

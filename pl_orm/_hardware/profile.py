@@ -6,7 +6,7 @@ from typing import Any, Literal
 
 from pennylane.operation import Operator
 
-from pl_orm._hardware.layout import Edges
+from pl_orm._hardware.placement import Edges
 from pl_orm._hardware.rewriting import Rule
 from pl_orm._hardware.seeds import RandomSource
 

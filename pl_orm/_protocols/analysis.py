@@ -1,9 +1,10 @@
 """What every protocol's analysis is given, and what it provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -65,11 +66,15 @@ class Analysis(ABC):
         return MomentEstimate(float(observable.weights @ ratios), ratios, [linearise])
 
 
-def median_of(
-    analyses: Sequence[Analysis], traces: Sequence[Values], moment: Moment, purity: float
+def average_of(
+    analyses: Sequence[Analysis],
+    traces: Sequence[Values],
+    moment: Moment,
+    average: Callable[..., Any],
 ) -> MomentEstimate:
-    """The paper's median of repetitions. Its derivative is their mean's, which is unbiased."""
+    """The median or the mean of repetitions. The derivative is the mean's, which is unbiased."""
     observable, weights = moment.observable, moment.observable.weights.copy()
+    purity = average([each[0] for each in traces])
     constant, slopes = 0.0, np.mean(traces, axis=0)
     if moment.normalised:
         constant, weights[0] = weights[0], 0.0
@@ -77,7 +82,7 @@ def median_of(
     parts = [analysis.parts(observable, weights) for analysis in analyses]
     if len({len(each) for each in parts}) > 1:
         parts = [each.sum(keepdims=True) for each in parts]
-    value = float(np.median(parts, axis=0).sum())
+    value = float(average(parts, axis=0).sum())
     if moment.normalised:
         weights[0] = -value / purity
     linearisations = [partial(analysis.linearise, observable, weights) for analysis in analyses]

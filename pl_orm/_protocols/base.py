@@ -76,13 +76,13 @@ class Protocol(ABC):
     def _check_order(self, order: int, refusal: type[ValueError]) -> None:
         if order > self._highest_order:
             raise refusal(
-                f"{self!r} measures order {self._highest_order} only, not order {order}. Use "
-                "protocol=pl_orm.Shadow()."
+                f"{self!r} measures orders up to {self._highest_order}, not order {order}. "
+                "Shadow measures the highest. Use protocol=pl_orm.Shadow(), or a lower order."
             )
 
     def _serves_subsystems(self, moments: Sequence[Moment], *, is_tiled: bool) -> bool:
         """Whether one design gives all these moments, even with settings repeated over wires."""
-        return self._family().block_size == 1
+        return self._family().serves_subsystems
 
     def _suffixes(self, batch: Batch) -> list[list[Gate]]:
         return batch.gates()

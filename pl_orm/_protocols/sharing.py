@@ -43,8 +43,8 @@ def share_out(
     """One share for each design to run.
 
     Moments of one system always share a design. Nested systems share one if the largest is best
-    served by local settings, and other systems if that lowers the predicted error. Otherwise each
-    system gets its own, with shots in proportion to √d, as the paper's sample complexity is.
+    served by local settings, and other systems if that lowers the predicted error with no more
+    circuits. Otherwise each system gets its own, with shots in proportion to √d (Eq. 20).
     """
     options, ordered = candidates(protocol), sorted(moments, key=lambda m: -len(m.system))
     groups: dict[frozenset[Hashable], list[Moment]] = {}
@@ -75,7 +75,8 @@ def share_out(
         return [Share(*choose(options, each)) for each in apart]
     with suppress(Unsuitable):
         plans.append([Share(*choose(options, each)) for each in apart])
-    return min(plans, key=_cost)
+    (error, circuits), (other_error, other_circuits) = _cost(plans[0]), _cost(plans[-1])
+    return plans[0] if error <= other_error and circuits <= other_circuits else plans[-1]
 
 
 def _tiled(options: list[Protocol], whole: Allotment) -> Share:
@@ -92,8 +93,10 @@ def _tiled(options: list[Protocol], whole: Allotment) -> Share:
     )
 
 
-def _cost(shares: Sequence[Share]) -> float:
+def _cost(shares: Sequence[Share]) -> tuple[float, float]:
+    """The sum of the predicted squared errors, and the circuits."""
     try:
-        return sum(sum(squared_errors(s.lay_out(np.random.default_rng(0)))) for s in shares)
+        layouts = [share.lay_out(np.random.default_rng(0)) for share in shares]
     except Unsuitable:
-        return math.inf
+        return math.inf, math.inf
+    return sum(sum(squared_errors(each)) for each in layouts), sum(e.num_circuits for e in layouts)

@@ -1,8 +1,9 @@
 """What the protocols' models of their variance share. They allocate shots and predict errors.
 
 A model never enters an estimate, so a poor guess about the state costs precision and nothing else.
-A constant marked "tuned" has no derivation: it was set by comparing predicted with measured errors
-on the problems of benchmarks/auto_choice.py, which checks the models as a whole.
+A constant marked "tuned" has no derivation: it is an empirical value, right to a factor of about
+two. benchmarks/auto_choice.py and tests/workflow/test_plan.py compare the models' predictions with
+measured errors at order 2. No benchmark checks those for higher orders, references or noisy gates.
 """
 
 import math

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import stdtrit
@@ -19,12 +19,13 @@ from pl_orm._data.readout import Readout
 from pl_orm._estimators import variance
 from pl_orm._estimators.chain_rule import Answer, MomentEstimate
 from pl_orm._estimators.variance import Variance
-from pl_orm._protocols.analysis import Analysis, Repetition, median_of
+from pl_orm._protocols.analysis import Analysis, Repetition, average_of
 from pl_orm._protocols.base import Design, Protocol
 
 SIGNIFICANCE = 3
 """The standard errors by which an estimate must exceed zero to be divided by."""
 
+_CONFIDENCE = 0.99  # with few degrees of freedom, this asks for more than those
 _MOST_PURITY = 1.1  # corrections for noise may overshoot 1 a little
 
 
@@ -54,21 +55,23 @@ class Dataset:
 
     def answer(self, request: Request, protocol: Protocol | None = None) -> Answer:
         """Raises `PurityError` for a ratio with no positive denominator."""
-        return Answer(request, [self._estimate(moment, protocol) for moment in request.moments])
+        # Separate medians would lose the covariance of several moments.
+        average = np.median if len(request.moments) == 1 else np.mean
+        return Answer(request, [self._estimate(m, protocol, average) for m in request.moments])
 
-    def _estimate(self, moment: Moment, protocol: Protocol | None) -> MomentEstimate:
+    def _estimate(self, moment: Moment, protocol: Protocol | None, average: Any) -> MomentEstimate:
         observable, weights = moment.observable, moment.observable.weights
         if not moment.needs_shots:
             return MomentEstimate(float(weights[0]), np.ones(1))
         analyses, traces = self.analyses(moment, protocol)
-        purity = float(np.median([each[0] for each in traces]))
+        purity = float(average([each[0] for each in traces]))
         if moment.normalised and not purity > 0:
             raise PurityError(
                 f"The purity estimate is {purity:.3g}, so the ratio would have no meaning or the "
                 "wrong sign. Use more shots, fewer wires or a less noisy circuit."
             )
         if len(analyses) > 1:
-            return median_of(analyses, traces, moment, purity)
+            return average_of(analyses, traces, moment, average)
         if moment.normalised:
             return analyses[0].ratio(observable, traces[0])
         linearise = partial(analyses[0].linearise, observable, weights)
@@ -84,7 +87,7 @@ class Dataset:
         request = Request((Moment(Observable(), moment.system, order=moment.order),))
         purity = self.answer(request, protocol)
         squared, freedom = purity.variance(np.random.default_rng(self.seed), effort=0.0)
-        margin = max(SIGNIFICANCE, stdtrit(freedom, 0.99)) * math.sqrt(squared)
+        margin = max(SIGNIFICANCE, stdtrit(freedom, _CONFIDENCE)) * math.sqrt(squared)
         if margin < purity.value < _MOST_PURITY + margin:
             return self._trusted.add(key)
         cause = "is far above 1" if purity.value > margin else "cannot be told from zero"
@@ -124,7 +127,7 @@ class Dataset:
         """The analysis and traces of each repetition of the smallest design that can serve."""
         refusal = Unavailable(
             f"The wires {list(moment.system)} were not measured together, each with settings of "
-            "its own. Name them as the wires= of a measurement."
+            f"its own. The designs are on {[list(wires) for wires in self.repetitions]}."
         )
         for indices in self._covering(moment.system):
             try:

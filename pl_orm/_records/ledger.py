@@ -28,12 +28,12 @@ class NoShots(RuntimeError):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Ledger:
-    """The circuits on the user's state, then those of ``probed``, then the readout's two.
+    """The circuits on the user's state, then those of ``rerun``, then the readout's two.
 
     Attributes:
         members: For each design and batch, the circuit of each setting.
         readout: A calibration that was given.
-        probed: The circuits that are run again on the known state, to calibrate gate noise.
+        rerun: The circuits that are run again on the known state, to calibrate gate noise.
         calibrated: The wires that are prepared as all zeros and as all ones, if any.
     """
 
@@ -41,7 +41,7 @@ class Ledger:
     members: Sequence[Sequence[NDArray[np.int64]]]
     seed: int
     readout: Readout | None
-    probed: Sequence[int]
+    rerun: Sequence[int]
     calibrated: Wires
 
     @cached_property
@@ -65,7 +65,7 @@ class Ledger:
     @cached_property
     def wires(self) -> list[Wires]:
         """The wires of each circuit's outcome bits, most significant first."""
-        uses = [self._uses[index] for index in (*range(len(self._uses)), *self.probed)]
+        uses = [self._uses[index] for index in (*range(len(self._uses)), *self.rerun)]
         wires = [tuple(design.wires[at] for at in batch.positions) for design, batch, _ in uses]
         return wires + [self.calibrated] * 2 * bool(self.calibrated)
 
@@ -75,9 +75,9 @@ class Ledger:
         if self.calibrated:
             both = Counts.from_histograms(histograms[-2:], len(self.calibrated))
             readout = Readout._measured(both, self.calibrated)
-        noise = self._gate_noise(histograms, readout) if self.probed else None
+        noise = self._gate_noise(histograms, readout) if self.rerun else None
         data = Dataset(self.designs, counts, self.seed, readout, noise)
-        first = len(histograms) - len(self.probed) - 2 * bool(self.calibrated)
+        first = len(histograms) - len(self.rerun) - 2 * bool(self.calibrated)
         num_shots = sum(int(histogram[1].sum()) for histogram in histograms[first:])
         num_shots += sum(int(each.totals.sum()) for row in counts for each in row)
         return Contents(data, num_shots, len(histograms))
@@ -108,7 +108,7 @@ class Ledger:
     ) -> gate_noise.GateNoise:
         signals, lengths = [], []
         suffixes: dict[Batch, list[list[Gate]]] = {}
-        for index, histogram in zip(self.probed, histograms[len(self._uses) :], strict=False):
+        for index, histogram in zip(self.rerun, histograms[len(self._uses) :], strict=False):
             design, batch, setting = self._uses[index]
             assert batch.entangling is not None
             if batch not in suffixes:

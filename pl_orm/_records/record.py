@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from pennylane.operation import Operator
 
 from pl_orm._core.errors import PurityError
-from pl_orm._core.observables import Observable, Wires
+from pl_orm._core.observables import Observable, Wires, in_order
 from pl_orm._core.quantity import (
     DistilledExpval,
     Moment,
@@ -206,7 +206,7 @@ class Record:
 
     def _measure(self, quantity: Quantity, protocol: Protocol | None = None) -> Estimate:
         touched = [wire for each in quantity.observable.components for wire in each.wires]
-        system: Wires = tuple(quantity.wires or dict.fromkeys([*self.wires, *touched]))
+        system: Wires = tuple(quantity.wires or in_order([*self.wires, *touched]))
         return self._respond(quantity.request(system), _checked(protocol))
 
     def _respond(self, request: Request, protocol: Protocol | None) -> Estimate:

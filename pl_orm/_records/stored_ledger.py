@@ -37,7 +37,7 @@ def save(export: Export, path: Path) -> None:
         "seed": ledger.seed,
         "readout": write_readout(ledger.readout),
         "calibrated_wires": stored_labels(ledger.calibrated),
-        "probed_circuits": ledger.probed,
+        "probed_circuits": ledger.rerun,
         "designs": write_designs(ledger.designs, writer),
     }
     for _, _, circuits in ledger.batches:
@@ -48,8 +48,8 @@ def save(export: Export, path: Path) -> None:
 def load(path: Path) -> Export:
     with reading(path, (*ARRAYS, "circuits"), format_name=FORMAT, version=VERSION) as reader:
         header = reader.header
-        readout, probed = read_readout(header), header.wholes("probed_circuits", 0, 2**31)
-        designs = read_designs(reader, readout, has_gate_counts=bool(probed))
+        readout, rerun = read_readout(header), header.wholes("probed_circuits", 0, 2**31)
+        designs = read_designs(reader, readout, has_gate_counts=bool(rerun))
         ledger = Ledger(
             designs=designs,
             members=[
@@ -58,7 +58,7 @@ def load(path: Path) -> Export:
             ],
             seed=header.whole("seed"),
             readout=readout,
-            probed=probed,
+            rerun=rerun,
             calibrated=header.labels("calibrated_wires"),
         )
         export = Export(ledger, header.text("tag"), header.labels("wires"))
@@ -75,11 +75,11 @@ def _check(export: Export) -> None:
     fits = set(ledger.calibrated) == measured and ledger.readout is None
     require(fits or not ledger.calibrated, "the readout calibration does not fit the designs")
     used = np.unique(np.concatenate([circuits for _, _, circuits in ledger.batches]))
-    is_numbered = used[-1] == len(used) - 1 and max(ledger.probed, default=0) < len(used)
+    is_numbered = used[-1] == len(used) - 1 and max(ledger.rerun, default=0) < len(used)
     require(is_numbered, "the circuits are not numbered without gaps")
     for design, batch, circuits in ledger.batches:
         wires = tuple(design.wires[position] for position in batch.positions)
         is_shared_well = all(ledger.wires[index] == wires for index in circuits.tolist())
         require(is_shared_well, "settings on different wires share a circuit")
-        is_small = not ledger.probed or len(wires) <= gate_noise.MAX_CALIBRATED_WIRES
+        is_small = not ledger.rerun or len(wires) <= gate_noise.MAX_CALIBRATED_WIRES
         require(is_small, "gate noise is calibrated on too many wires")

@@ -22,7 +22,7 @@ from pl_orm._workflow.boundary import Array
 from pl_orm._workflow.evaluation import Evaluation, Slopes
 from pl_orm._workflow.experiment import Experiment
 from pl_orm._workflow.later import Later
-from pl_orm._workflow.route import Runner, Transformed
+from pl_orm._workflow.runner import Runner, Transformed
 from pl_orm._workflow.shifts import Shift, rounds
 from pl_orm._workflow.splitting import Split
 from pl_orm._workflow.stream import Randomization

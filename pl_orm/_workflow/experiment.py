@@ -23,7 +23,7 @@ from pl_orm._workflow.spending import Spending
 from pl_orm._workflow.splitting import Split
 from pl_orm._workflow.stream import Randomization
 
-_RUNS_PER_CIRCUIT = 1.4
+_RUNS_PER_CIRCUIT = 1.4  # on average; more would follow the allocation better and cost circuits
 
 
 class Circuit(NamedTuple):
@@ -71,7 +71,7 @@ class Experiment:
         self._index: dict[object, int] = {}
         self.designs = tuple(self._add(share.draw(each, rng)) for share, each in self.layouts)
         self.num_prepared = len(self.circuits)
-        probed = self._add_gate_calibration() if self.spending.gate_circuits else []
+        rerun = self._add_gate_calibration() if self.spending.gate_circuits else []
         self.unit = self._equalise() if limits.equal_shots else None
         self.runs = [circuit.shots // (self.unit or circuit.shots) for circuit in self.circuits]
         self._add_readout_calibration()
@@ -82,7 +82,7 @@ class Experiment:
             members=self.members,
             seed=self.seed,
             readout=self.readout,
-            probed=probed,
+            rerun=rerun,
             calibrated=self.spending.wires if self.spending.readout_shots else (),
         )
 
@@ -144,13 +144,13 @@ class Experiment:
         # The circuits are picked evenly by length, and share all the shots set aside.
         by_length = np.argsort([circuit.entangling for circuit in self.circuits], kind="stable")
         count = min(spending.gate_circuits, len(by_length))
-        probed = by_length[np.linspace(0, len(by_length) - 1, count).round().astype(int)].tolist()
+        rerun = by_length[np.linspace(0, len(by_length) - 1, count).round().astype(int)].tolist()
         shots = spending.gate_circuits * spending.gate_shots // count
-        for circuit in [self.circuits[index] for index in probed]:
+        for circuit in [self.circuits[index] for index in rerun]:
             turns = [qml.RY(gate_noise.POLAR_ANGLE, [wire]) for wire in circuit.wires]
             turns += [qml.RZ(gate_noise.AZIMUTH, [wire]) for wire in circuit.wires]
             self.circuits.append(circuit._replace(shots=shots, preparation=turns))
-        return probed
+        return rerun
 
     def _equalise(self) -> int | None:
         """Round the circuits' shots to multiples of one unit, so that they fit in one job.

@@ -13,6 +13,7 @@ from pennylane.operation import Operator
 from pennylane.wires import Wires
 
 from pl_orm._core import exact
+from pl_orm._core.observables import in_order
 from pl_orm._core.observables.components import component_name
 from pl_orm._core.quantity import DistilledExpval, NonlinearExpval, Purity, Quantity, required
 from pl_orm._core.tracing import is_abstract, is_traced, to_numpy
@@ -121,7 +122,7 @@ class QuantityMP(StateMeasurement, SampleMeasurement):
     def _value(self, traces: Callable[..., Any], state: Any, wire_order: Wires) -> Any:
         if self._trainable:
             misuse.check_backpropagation(self.quantity.name)
-        moments, combine = self.quantity.request(tuple(self.system or wire_order))
+        moments, combine = self.quantity.request(tuple(self.system or in_order(wire_order)))
         values = [exact.value_of(m, traces(m, _complex(state), list(wire_order))) for m in moments]
         return combine(qml.math.stack(values))
 

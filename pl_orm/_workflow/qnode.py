@@ -12,7 +12,7 @@ from pennylane.transforms.core import BoundTransform
 
 from pl_orm._core.errors import PurityError
 from pl_orm._workflow.device_runner import DeviceRunner, is_shift
-from pl_orm._workflow.route import Listener, expand
+from pl_orm._workflow.runner import Listener, expand
 from pl_orm._workflow.stream import Randomization
 
 

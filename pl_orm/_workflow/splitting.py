@@ -1,6 +1,7 @@
 """Separating a tape's nonlinear measurements from its ordinary ones, within one budget."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pennylane as qml
@@ -8,6 +9,7 @@ from pennylane.measurements import ExpectationMP, MeasurementProcess
 from pennylane.tape import QuantumScript
 
 from pl_orm._core.observables import in_order
+from pl_orm._core.quantity import Request
 from pl_orm._core.tracing import interface_of, is_abstract
 from pl_orm._workflow.measurements import QuantityMP
 
@@ -37,13 +39,15 @@ class Split:
         touched = [wire for op in tape.operations for wire in op.wires]
         touched += [wire for each in nonlinear if each.system is None for wire in each.wires]
         order = in_order([*touched, *(wire for each in tape.measurements for wire in each.wires)])
-        self.requests = []
+        self.requests, touched = [], list(dict.fromkeys(touched))
         for each in nonlinear:
-            chosen = set(each.system or touched or order)
-            system = tuple(wire for wire in order if wire in chosen)
+            system = tuple(each.system or (w for w in order if w in (touched or order)))
             if not system:
                 raise ValueError(f"{each!r} has no wires: the circuit is empty. Give wires=.")
-            self.requests.append(each.quantity.request(system))
+            # A quantity sees the user's order of wires, and all designs have the same one.
+            moments, combine = each.quantity.request(system)
+            placed = (replace(m, system=tuple(w for w in order if w in m.system)) for m in moments)
+            self.requests.append(Request(tuple(placed), combine))
         self.moments = [m for request in self.requests for m in request.moments if m.needs_shots]
         self._split_ordinary([m for m in tape.measurements if not isinstance(m, QuantityMP)])
 

@@ -9,12 +9,12 @@ from pennylane.tape import QuantumScript
 from pl_orm._core.counts import Histogram, deal
 from pl_orm._core.tracing import interface_of, is_traced, to_numpy
 from pl_orm._hardware.histograms import from_frequencies
-from pl_orm._hardware.layout import checked_edges
+from pl_orm._hardware.placement import checked_edges
 from pl_orm._protocols.limits import Limits
 from pl_orm._workflow.device_runner import DeviceRunner
 from pl_orm._workflow.evaluation import Evaluation, Slopes
 from pl_orm._workflow.experiment import Experiment
-from pl_orm._workflow.route import Runner, Transformed
+from pl_orm._workflow.runner import Runner, Transformed
 from pl_orm._workflow.splitting import Split
 
 _SHARED_WIRES = 16  # each tape returns 2ⁿ probabilities

@@ -12,7 +12,7 @@ from pennylane.transforms.core import BoundTransform, Transform
 from pl_orm._protocols.base import Protocol
 from pl_orm._workflow import qnode as qnodes
 from pl_orm._workflow.options import Options
-from pl_orm._workflow.route import Transformed, expand
+from pl_orm._workflow.runner import Transformed, expand
 from pl_orm._workflow.stream import Randomization
 from pl_orm._workflow.tape_runner import TapeRunner
 

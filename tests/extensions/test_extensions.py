@@ -59,6 +59,17 @@ def test_a_new_quantity(protocol):
     assert_works(randomized(mutual_information, 10**6, protocol=protocol), information, 0.03)
 
 
+def test_a_quantity_sees_the_users_order_of_wires():
+    def measure():
+        return mutual_information([2, 0, 1])
+
+    whole, first, rest = (reference(None, wires=w) for w in ([0, 1, 2], [2], [0, 1]))
+    truth = np.log(whole / (first * rest))
+    assert abs(truth - information()) > 0.1
+    assert randomized(measure, None)() == pytest.approx(truth)
+    assert_consistent(estimate(randomized(measure))(), truth, precision=0.02)
+
+
 def test_a_new_quantity_in_exact_mode():
     qnode = qml.QNode(lambda x: (ansatz(x), mutual_information())[1], qml.device("default.mixed"))
     assert qnode(torch.tensor(ANGLES)).item() == pytest.approx(information())
@@ -71,6 +82,7 @@ def test_a_new_quantity_in_exact_mode():
         (Shadow(ensemble="local"), 2),
         (Shadow(ensemble="local"), 3),
         (ORM(ensemble="local"), 2),
+        (Shadow(ensemble="local", num_repetitions=5), 2),
         (Shadow(ensemble=Ensemble("local", haar=True), num_unitaries=60), 2),
         (ORM(ensemble=Ensemble("local", haar=True), num_unitaries=60), 2),
     ],

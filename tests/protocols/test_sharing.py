@@ -100,3 +100,8 @@ def test_a_checkpoint_of_the_first_release_keeps_its_separate_designs(tmp_path):
     values, executions = run()
     assert executions == 18
     assert run() == (values, 0)
+
+
+def test_sharing_never_adds_circuits():
+    pairs = tuple(combinations(range(8), 2))
+    assert plan(pair_purities(pairs), verbose=False)().num_circuits == 28 * 5

@@ -30,7 +30,8 @@ def component_name(key: Key) -> str:
     return repr((key[0], sorted(map(repr, key[1]))))
 
 
-def _like(array: NDArray[Any], tensor: Any) -> Any:
+def like(array: NDArray[Any], tensor: Any) -> Any:
+    """A NumPy array in the framework and type of ``tensor``."""
     return qml.math.cast_like(qml.math.convert_like(array, tensor), tensor)
 
 
@@ -68,7 +69,7 @@ class Word:
     def apply(self, tensor: Any, system: Sequence[Hashable]) -> Any:
         """Multiply a complex tensor of shape ``(2**len(system), columns)`` from the left."""
         columns, values = self.rows(system)
-        return _like(values[:, None], tensor) * tensor[columns]
+        return like(values[:, None], tensor) * tensor[columns]
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +107,7 @@ class Matrix:
         own = [system.index(wire) for wire in self.wires]
         order = own + [axis for axis in range(len(system) + 1) if axis not in own]
         moved = qml.math.transpose(qml.math.reshape(tensor, (2,) * len(system) + (-1,)), order)
-        flat, data = qml.math.reshape(moved, (len(self.data), -1)), _like(self.data, tensor)
+        flat, data = qml.math.reshape(moved, (len(self.data), -1)), like(self.data, tensor)
         if self.data.ndim == 1:
             flat = data[:, None] * (qml.math.conj(data)[None, :] @ flat)
         else:
