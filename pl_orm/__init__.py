@@ -15,7 +15,7 @@ from pl_orm._paper.entropies import petz_renyi2, renyi2_entropy
 from pl_orm._paper.variances import haar_variance
 from pl_orm._protocols.brm import BRM
 from pl_orm._protocols.orm.protocol import ORM
-from pl_orm._protocols.shadow import Shadow
+from pl_orm._protocols.shadow.protocol import Shadow
 from pl_orm._records.estimate import Estimate
 from pl_orm._records.record import Record
 from pl_orm._variational.loop import vqe

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,8 @@ def traces_of_matrix(rho: Any, moment: Moment) -> Any:
     if moment.order == math.inf:
         vector = _dominant(rho)
         return _overlaps(vector, vector, moment)
+    if moment.order == 1:
+        return _overlaps(like(np.eye(qml.math.shape(rho)[0]), rho), rho, moment)
     right = rho
     for _ in range(moment.order - 2):
         right = right @ rho
@@ -118,6 +121,20 @@ def _overlaps(left: Any, right: Any, moment: Moment) -> Any:
     for component in moment.observable.components:
         overlaps.append(qml.math.sum(left * component.apply(right, moment.system)))
     return qml.math.real(qml.math.stack(overlaps))
+
+
+def traces_in_vector(moment: Moment, state: Any, wire_order: Sequence[Hashable]) -> Any:
+    """A moment's traces, from a complex state vector on ``wire_order``."""
+    factor = split_state(state, wire_order, moment.system)
+    return traces_of_factor(factor, moment)
+
+
+def traces_in_density_matrix(moment: Moment, rho: Any, wire_order: Sequence[Hashable]) -> Any:
+    """A moment's traces, from a complex density matrix on ``wire_order``."""
+    system = [wire for wire in wire_order if wire in moment.system]
+    if len(system) < len(wire_order):
+        rho = qml.math.reduce_dm(rho, [wire_order.index(wire) for wire in system])
+    return traces_of_matrix(rho, replace(moment, system=tuple(system)))
 
 
 def value_of(moment: Moment, traces: Any) -> Any:

@@ -19,7 +19,7 @@ MAX_SUM_WIRES = 20
 _ROUNDING = 1e-8
 
 LEAST_WEIGHT = 1 / 3
-"""The right sector holds at least the circuit's fidelity, and distillation needs about this much."""
+"""The right sector holds at least the circuit's fidelity, which must be about this to distil."""
 
 
 class ZSum(NamedTuple):
@@ -136,8 +136,8 @@ def _condition(symmetry: Operator, value: float) -> Operator | ZSum:
         sign = (value - constant) / weights[0]
         if abs(abs(sign) - 1) > _ROUNDING:
             raise ValueError(
-                f"No state has the value {value:g} of the symmetry {symmetry}, whose eigenvalues are "
-                f"{constant + weights[0]:g} and {constant - weights[0]:g}. Give one of those."
+                f"No state has the value {value:g} of the symmetry {symmetry}, whose eigenvalues "
+                f"are {constant + weights[0]:g} and {constant - weights[0]:g}. Give one of those."
             )
         word = qml.pauli.PauliWord(dict(zip(words[0].wires, words[0].letters, strict=True)))
         return qml.s_prod(round(sign), word.operation())

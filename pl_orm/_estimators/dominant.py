@@ -103,7 +103,7 @@ class DominantState:
 
     @cached_property
     def agreement(self) -> float:
-        """The overlap of the two halves' states: near 1 with little noise, and 0 for noise alone."""
+        """The overlap of the halves' states: near 1 with little noise, and 0 for noise alone."""
         return self.weight / (np.vdot(self.halves, self.halves).real / self.halves[:, 0].size)
 
     @cached_property

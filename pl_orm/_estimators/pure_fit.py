@@ -4,9 +4,9 @@ Let σₖ be the diagonal of setting k's shadow, qₖ = |Uₖx|², and F the fra
 
     L(x) = mean over k of (qₖ · F qₖ / 2 − σₖ · qₖ)
 
-is ‖ρ − xx†‖²/2 plus a constant. So it is least at x = √λ ψ, for the top eigenpair of ρ, or of ΠρΠ if
-x is kept in a sector. Its gradient holds only the residuals σₖ − F qₖ. That makes ψ its own control
-variate: a few settings add noise only through the rest of ρ. No observable enters.
+is ‖ρ − xx†‖²/2 plus a constant. So it is least at x = √λ ψ, for the top eigenpair of ρ, or of ΠρΠ
+if x is kept in a sector. Its gradient holds only the residuals σₖ − F qₖ. That makes ψ its own
+control variate: a few settings add noise only through the rest of ρ. No observable enters.
 """
 
 import warnings

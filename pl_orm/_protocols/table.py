@@ -7,7 +7,7 @@ from pl_orm._ensembles.ensemble import read_ensemble, write_ensemble
 from pl_orm._protocols.base import Protocol
 from pl_orm._protocols.brm import BRM
 from pl_orm._protocols.orm.protocol import ORM
-from pl_orm._protocols.shadow import Shadow
+from pl_orm._protocols.shadow.protocol import Shadow
 
 PROTOCOLS: dict[str, type[Protocol]] = {"shadow": Shadow, "orm": ORM, "brm": BRM}
 """By their stored names. ``"auto"`` tries them all, and takes the first of equals."""

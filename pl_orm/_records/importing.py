@@ -15,7 +15,7 @@ from pl_orm._data.batch import Batch
 from pl_orm._data.readout import Readout
 from pl_orm._ensembles.unitary import LocalSettings, unitarity_defect
 from pl_orm._protocols.base import Design
-from pl_orm._protocols.shadow import Shadow
+from pl_orm._protocols.shadow.protocol import Shadow
 from pl_orm._records.dataset import Dataset
 
 UNITARY_TOLERANCE = 1e-3
@@ -43,12 +43,8 @@ def local_unitaries(unitaries: Any, bits: Any, wires: Any, readout: Any) -> Data
             "pl_orm.Readout or confusion matrices."
         )
     counts = _count(bits)
-    settings = LocalSettings(
-        unitaries=_unitary(unitaries),
-        block_sizes=(1,) * len(labels),
-        design_order=2,
-        population=None,
-    )
+    matrices, sizes = _unitary(unitaries), (1,) * len(labels)
+    settings = LocalSettings(unitaries=matrices, block_sizes=sizes, design_order=2, population=None)
     design = Design(Shadow(), labels, (Batch(settings, counts.totals),))
     calibration = None if readout is None else Readout._given(readout, labels)
     return Dataset((design,), ((counts,),), 0, calibration)

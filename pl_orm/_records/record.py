@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from pennylane.operation import Operator
 
 from pl_orm._core.errors import PurityError
-from pl_orm._core.observables import Observable, Wires
+from pl_orm._core.observables import Observable, Wires, in_order
 from pl_orm._core.quantity import (
     DistilledExpval,
     Moment,
@@ -25,7 +25,7 @@ from pl_orm._core.sector import Sector
 from pl_orm._data.readout import Readout
 from pl_orm._estimators.chain_rule import Answer
 from pl_orm._protocols.base import Protocol
-from pl_orm._protocols.shadow import check_shadow_size
+from pl_orm._protocols.shadow.layout import check_shadow_size
 from pl_orm._protocols.table import checked_protocol
 from pl_orm._records import importing, stored_records
 from pl_orm._records.dataset import Contents, Dataset
@@ -225,7 +225,7 @@ class Record:
     def _measure(self, quantity: Quantity, protocol: Protocol | None = None) -> Estimate:
         touched = [wire for each in quantity.observable.components for wire in each.wires]
         touched += quantity.sector.wires if quantity.sector else ()
-        system: Wires = tuple(quantity.wires or dict.fromkeys([*self.wires, *touched]))
+        system: Wires = tuple(quantity.wires or in_order([*self.wires, *touched]))
         return self._respond(quantity.request(system), _checked(protocol))
 
     def _respond(self, request: Request, protocol: Protocol | None) -> Estimate:

@@ -23,7 +23,7 @@ from pl_orm._workflow.spending import Spending
 from pl_orm._workflow.splitting import Split
 from pl_orm._workflow.stream import Randomization
 
-_RUNS_PER_CIRCUIT = 1.4
+_RUNS_PER_CIRCUIT = 1.4  # on average; more would follow the allocation better and cost circuits
 
 
 class Circuit(NamedTuple):
@@ -62,7 +62,7 @@ class Experiment:
     ) -> None:
         rng, options = np.random.default_rng(entropy), randomization.options
         self.split, self.limits, self.store, self.readout = split, limits, store, None
-        self.spending = Spending(split.moments, shots, options, limits, randomization.stream.known)
+        self.spending = Spending(split.moments, shots, limits, randomization)
         if options.readout is not None and not options.calibrates_readout and self.spending.wires:
             self.readout = Readout._given(options.readout, self.spending.wires)
         self.layouts = self.spending.layouts(rng)
@@ -71,7 +71,7 @@ class Experiment:
         self._index: dict[object, int] = {}
         self.designs = tuple(self._add(share.draw(each, rng)) for share, each in self.layouts)
         self.num_prepared = len(self.circuits)
-        probed = self._add_gate_calibration() if self.spending.gate_circuits else []
+        rerun = self._add_gate_calibration() if self.spending.gate_circuits else []
         self.unit = self._equalise() if limits.equal_shots else None
         self.runs = [circuit.shots // (self.unit or circuit.shots) for circuit in self.circuits]
         self._add_readout_calibration()
@@ -82,7 +82,7 @@ class Experiment:
             members=self.members,
             seed=self.seed,
             readout=self.readout,
-            probed=probed,
+            rerun=rerun,
             calibrated=self.spending.wires if self.spending.readout_shots else (),
         )
 
@@ -100,20 +100,17 @@ class Experiment:
                 key = (design.wires, wires, *gates) if is_fixed else object()
                 index = self._index.setdefault(key, len(self.circuits))
                 if index < len(self.circuits):
-                    self.circuits[index] = self.circuits[index]._replace(
-                        shots=self.circuits[index].shots + shots
-                    )
+                    twin = self.circuits[index]
+                    self.circuits[index] = twin._replace(shots=twin.shots + shots)
                 else:
                     routed = gates if edges is None else route(gates, pairs)
-                    self.circuits.append(
-                        Circuit(build(routed), wires, shots, self._entangling(routed))
-                    )
+                    circuit = Circuit(build(routed), wires, shots, self._entangling(routed))
+                    self.circuits.append(circuit)
                 indices.append(index)
             members.append(np.array(indices))
             if self.spending.gate_circuits:
-                batch = replace(
-                    batch, entangling=np.array([self.circuits[i].entangling for i in indices])
-                )
+                entangling = np.array([self.circuits[index].entangling for index in indices])
+                batch = replace(batch, entangling=entangling)
             batches.append(batch)
         self.members.append(members)
         return replace(design, batches=tuple(batches))
@@ -135,13 +132,10 @@ class Experiment:
     def _add_gate_calibration(self) -> list[int]:
         """Repeat some circuits on the known state, and return which."""
         spending = self.spending
-        is_dynamic = any(
-            isinstance(op, qml.ops.Conditional) for each in self.circuits for op in each.suffix
-        )
-        if (
-            is_dynamic
-            or max(len(design.wires) for design in self.designs) > gate_noise.MAX_CALIBRATED_WIRES
-        ):
+        added = (op for circuit in self.circuits for op in circuit.suffix)
+        is_dynamic = any(isinstance(op, qml.ops.Conditional) for op in added)
+        widest = max(len(design.wires) for design in self.designs)
+        if is_dynamic or widest > gate_noise.MAX_CALIBRATED_WIRES:
             raise ValueError(
                 f"gate_noise='calibrate' simulates the settings on a known state, for up to "
                 f"{gate_noise.MAX_CALIBRATED_WIRES} wires and no mid-circuit measurement. "
@@ -150,13 +144,13 @@ class Experiment:
         # The circuits are picked evenly by length, and share all the shots set aside.
         by_length = np.argsort([circuit.entangling for circuit in self.circuits], kind="stable")
         count = min(spending.gate_circuits, len(by_length))
-        probed = by_length[np.linspace(0, len(by_length) - 1, count).round().astype(int)].tolist()
+        rerun = by_length[np.linspace(0, len(by_length) - 1, count).round().astype(int)].tolist()
         shots = spending.gate_circuits * spending.gate_shots // count
-        for circuit in [self.circuits[index] for index in probed]:
+        for circuit in [self.circuits[index] for index in rerun]:
             turns = [qml.RY(gate_noise.POLAR_ANGLE, [wire]) for wire in circuit.wires]
             turns += [qml.RZ(gate_noise.AZIMUTH, [wire]) for wire in circuit.wires]
             self.circuits.append(circuit._replace(shots=shots, preparation=turns))
-        return probed
+        return rerun
 
     def _equalise(self) -> int | None:
         """Round the circuits' shots to multiples of one unit, so that they fit in one job.
@@ -172,9 +166,8 @@ class Experiment:
         unit = int(shots.sum() // runs.sum())
         fewest = min(batch.shots.min() for design in self.designs for batch in design.batches)
         is_starved = fewest * (runs * unit / shots).min() < 4 or unit < limits.min_shots
-        if is_starved or runs.sum() + 2 * bool(self.spending.readout_shots) > (
-            limits.max_circuits or math.inf
-        ):
+        num_circuits = runs.sum() + 2 * bool(self.spending.readout_shots)
+        if is_starved or num_circuits > (limits.max_circuits or math.inf):
             return None
         pairs = zip(self.circuits, runs.tolist(), strict=True)
         self.circuits = [circuit._replace(shots=count * unit) for circuit, count in pairs]

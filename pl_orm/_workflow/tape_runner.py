@@ -9,12 +9,12 @@ from pennylane.tape import QuantumScript
 from pl_orm._core.counts import Histogram, deal
 from pl_orm._core.tracing import interface_of, is_traced, to_numpy
 from pl_orm._hardware.histograms import from_frequencies
-from pl_orm._hardware.layout import checked_edges
+from pl_orm._hardware.placement import checked_edges
 from pl_orm._protocols.limits import Limits
 from pl_orm._workflow.device_runner import DeviceRunner
 from pl_orm._workflow.evaluation import Evaluation, Slopes
 from pl_orm._workflow.experiment import Experiment
-from pl_orm._workflow.route import Runner, Transformed
+from pl_orm._workflow.runner import Runner, Transformed
 from pl_orm._workflow.splitting import Split
 
 _SHARED_WIRES = 16  # each tape returns 2ⁿ probabilities
@@ -45,9 +45,8 @@ class TapeRunner(Runner):
                 for circuit, index in zip(experiment.circuits, indices, strict=True):
                     part, left[index] = deal(left[index], circuit.shots / left[index][1].sum(), rng)
                     histograms.append(part)
-                evaluations.append(
-                    _evaluation(experiment, histograms, [results[i] for i in indices])
-                )
+                own = [results[index] for index in indices]
+                evaluations.append(_evaluation(experiment, histograms, own))
             return evaluations
 
         return tapes, evaluate
@@ -67,9 +66,8 @@ def _distinct_tapes(
     sources: list[list[int]] = []
     for experiment in experiments:
         sources.append([])
-        for circuit, own in zip(
-            experiment.circuits, experiment.tapes(tape.operations), strict=True
-        ):
+        own_tapes = experiment.tapes(tape.operations)
+        for circuit, own in zip(experiment.circuits, own_tapes, strict=True):
             is_prepared = circuit.preparation is None
             key = is_prepared, circuit.wires, *(circuit.preparation or ()), *circuit.suffix
             index = places.setdefault(key if len(experiments) > 1 else id(own), len(tapes))

@@ -6,7 +6,8 @@ import numpy as np
 
 from pl_orm._estimators.chain_rule import Linearisation
 from pl_orm._estimators.replicas import ReplicatedForm, ReplicatedShadow
-from pl_orm._protocols.shadow import MatrixAnalysis, ShadowLayout
+from pl_orm._protocols.shadow.layout import ShadowLayout
+from pl_orm._protocols.shadow.powers import MatrixAnalysis
 from pl_orm._protocols.single_batch import SingleBatchProtocol
 
 

@@ -21,8 +21,8 @@ MAX_DOMINANT_WIRES = 20  # a table of 64 settings then takes half a gigabyte
 DOMINANT_CIRCUITS = 65  # the mub design on 6 wires; more settings seldom lower the error
 FEWEST_DOMINANT_SETTINGS = 16  # so that half of them still fix a state
 
-# If the top two eigenvalues are equal, their measured gap is χ standard errors with three degrees of
-# freedom, and ψ varies by 1/(4χ²) in each of two directions. This limit on √Tr C² asks for χ > 5.
+# If the top two eigenvalues are equal, their measured gap is χ standard errors with three degrees
+# of freedom, and ψ varies by 1/(4χ²) in each of two directions. This limit on √Tr C² asks χ > 5.
 _MOST_WOBBLE = math.sqrt(2) / (4 * 5**2)
 # Fits to two halves that overlap by less are more noise than state; by far less, nothing but noise.
 _DOUBTFUL_AGREEMENT, _NO_AGREEMENT = 0.5, 0.1
@@ -36,8 +36,8 @@ def dominant_variance(
     """The predicted variance times λ², where ``left_out`` is 1/settings − 1/population.
 
     The fit's noise δ has the variance η/λ² in each of the sector's dimensions: a shot adds the mean
-    square of the frame's entries over d, and a setting the purity of the rest of ρ over d. The error
-    is 2 Re⟨Aψ|δ⟩ + Re⟨δ₊|A|δ₋⟩.
+    square of the frame's entries over d, and a setting the purity of the rest of ρ over d. The
+    error is 2 Re⟨Aψ|δ⟩ + Re⟨δ₊|A|δ₋⟩.
     """
     weight, dimension = math.sqrt(guess.purity), 2.0 ** len(moment.system)
     rest = _ERROR_PURITY * (1 - weight) ** 2 * kernel.third * kernel.flat / dimension
@@ -56,8 +56,8 @@ class DominantAnalysis(Analysis):
         settings, nearby = measured.batch.settings, repetition.nearby
         if settings.fraction < 1 and len(settings) < FEWEST_DOMINANT_SETTINGS:
             raise Unavailable(
-                f"Infinite order needs a complete design or {FEWEST_DOMINANT_SETTINGS} settings, and "
-                f"there are {len(settings)}. Use a whole order, or measure more settings."
+                f"Infinite order needs a complete design or {FEWEST_DOMINANT_SETTINGS} settings, "
+                f"and there are {len(settings)}. Use a whole order, or measure more settings."
             )
         if settings.population:
             measured.require_pairs()

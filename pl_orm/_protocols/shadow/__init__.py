@@ -1,0 +1,1 @@
+"""Pooled shadows: pairs and longer products of shots across all settings."""
