@@ -11,78 +11,16 @@ from the normal distribution with the exact variance.
 
 import argparse
 import itertools
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import pennylane as qml
-from problems import chain, ground, molecule, power_of_ten, print_header, print_row, repeat, rms
-from scipy.optimize import minimize
+from ansatzes import case, noisy
+from problems import ground, power_of_ten, print_header, print_row, repeat, rms
 
 import pl_orm
 
 SCALES = [(1, 2), (1, 3), (1, 5), (1, 7), (1, 2, 3), (1, 3, 5), (1, 5, 9), (1, 3, 5, 7)]
-GATES = {"CNOT", "RX", "RY", "RZ", "Hadamard", "PauliX", "GlobalPhase"}
-
-
-def excitations(electrons, doubles):
-    def ansatz(angles):
-        for wire in range(electrons):
-            qml.X(wire)
-        for angle, wires in zip(angles, doubles, strict=True):
-            qml.DoubleExcitation(angle, wires)
-
-    return ansatz, np.zeros(len(doubles))
-
-
-def alternating(num_wires, layers):
-    def ansatz(angles):
-        for wire in range(num_wires):
-            qml.Hadamard(wire)
-        for bonds, fields in angles.reshape(layers, 2, -1):
-            for wire in [*range(0, num_wires - 1, 2), *range(1, num_wires - 1, 2)]:
-                qml.IsingZZ(bonds[wire], [wire, wire + 1])
-            for wire in range(num_wires):
-                qml.RX(fields[wire], wire)
-
-    return ansatz, np.full(2 * layers * num_wires, 0.4)
-
-
-def problems():
-    doubles = [[2, 3, 4, 5], [0, 1, 4, 5], [0, 3, 4, 7], [1, 2, 5, 6]]
-    doubles += [[1, 2, 4, 7], [0, 3, 5, 6], [0, 1, 6, 7], [2, 3, 6, 7]]
-    yield "H₂", molecule("H2"), *excitations(2, [[0, 1, 2, 3]])
-    yield "H₄", molecule("H4"), *excitations(4, doubles)
-    yield "Ising, 6", chain(6), *alternating(6, 3)
-    yield "Ising, 8", chain(8), *alternating(8, 4)
-
-
-def optimised(hamiltonian, ansatz, start):
-    """The compiled circuit at the noiseless optimum, and its energy."""
-
-    @qml.qnode(qml.device("lightning.qubit", wires=len(hamiltonian.wires)), diff_method="adjoint")
-    def energy(angles):
-        ansatz(angles)
-        return qml.expval(hamiltonian)
-
-    def slope(angles):
-        return qml.grad(energy)(qml.numpy.array(angles))
-
-    best = minimize(energy, start, jac=slope, options={"maxiter": 150})
-    (tape,), _ = qml.transforms.decompose(qml.tape.make_qscript(ansatz)(best.x), gate_set=GATES)
-    return [op for op in tape.operations if op.wires], best.fun
-
-
-@cache
-def channel(noise, wire):
-    return qml.DepolarizingChannel(noise, wire)
-
-
-@qml.transform
-def noisy(tape, noise):
-    operations = []
-    for op in tape.operations:
-        operations += [op, *(channel(noise, wire) for wire in op.wires if len(op.wires) == 2)]
-    return [tape.copy(operations=operations)], lambda results: results[0]
 
 
 def linear_estimates(hamiltonian, operations, noise):
@@ -154,11 +92,12 @@ def main():
         "Problem", "CNOTs", "Noiseless", "p", "Shots", "Unmitigated", "Richardson 1, 3, 5",
         "Best ZNE", "Its settings", "ρ²", "ρ³",
     )  # fmt: skip
-    for name, hamiltonian, ansatz, start in problems():
+    for name in "H₂", "H₄", "Ising, 6", "Ising, 8":
         if arguments.only not in name:
             continue
+        problem = case(name)
+        hamiltonian, operations, energy = problem.hamiltonian, problem.operations, problem.energy
         truth = ground(hamiltonian)[0]
-        operations, energy = optimised(hamiltonian, ansatz, start)
         runs = arguments.runs * (10 if name == "H₂" else 1)
         for noise in 0.002, 0.005:
             found = linear_estimates(hamiltonian, operations, noise)

@@ -5,6 +5,7 @@ The problem is H₂ with 2% depolarizing noise on each qubit, in its ground stat
 
 import argparse
 import warnings
+from functools import cache
 
 import numpy as np
 import pennylane as qml
@@ -29,13 +30,17 @@ CASES = {
     "BRM `clifford`": {"protocol": BRM()},
     "BRM `haar`, 200 settings": {"protocol": BRM(ensemble="haar", num_unitaries=200)},
 }
-FLIPS = [qml.BitFlip(0.03, wire) for wire in range(4)]
+
+
+@cache
+def flip(chance, wire):
+    return qml.BitFlip(chance, wire)
 
 
 @qml.transform
-def misread(tape):
-    """Flip each measured bit with the chance 3%."""
-    flips = [FLIPS[wire] for wire in tape.measurements[0].wires]
+def misread(tape, chance=0.03):
+    """Flip each measured bit with some chance."""
+    flips = [flip(chance, wire) for wire in tape.measurements[0].wires]
     return [tape.copy(operations=tape.operations + flips)], lambda results: results[0]
 
 

@@ -33,4 +33,8 @@ def random_hermitian(num_wires, seed):
 
 
 def moment(observable, rho, order=2):
+    """Tr(Oρᵏ); at infinite order, the mean of O in the top eigenvector."""
+    if order == np.inf:
+        vector = np.linalg.eigh(rho)[1][:, -1]
+        return np.vdot(vector, observable @ vector).real
     return np.trace(observable @ np.linalg.matrix_power(rho, order)).real

@@ -21,9 +21,9 @@ from pl_orm._protocols.limits import Limits
 from pl_orm._workflow.boundary import Array
 from pl_orm._workflow.evaluation import Evaluation, Slopes
 from pl_orm._workflow.experiment import Experiment
+from pl_orm._workflow.gradient_budget import GradientBudget, Round
 from pl_orm._workflow.later import Later
 from pl_orm._workflow.runner import Runner, Transformed
-from pl_orm._workflow.shifts import Shift, rounds
 from pl_orm._workflow.splitting import Split
 from pl_orm._workflow.stream import Randomization
 
@@ -111,6 +111,9 @@ class Execution:
     def __init__(self, runner: DeviceRunner, experiment: Experiment) -> None:
         self.runner, self.experiment = runner, experiment
         self.circuits, self.inputs = runner.later.shiftables(experiment)
+        self.budget = GradientBudget(
+            experiment, self.circuits, runner.options, runner.backend.profile
+        )
         self._sums = np.zeros((len(self.inputs), len(experiment.split.requests)))
         self._rounds_done = 0
 
@@ -152,23 +155,27 @@ class Execution:
         Finished rounds stay counted, so another attempt after a device error carries on from there.
         """
         outcomes = sum(min(c.shots, 1 << len(c.wires)) for c in self.experiment.circuits)
-        by_tapes = _TAPES_AT_ONCE // (len(self.circuits) or 1)
-        step = max(1, min(by_tapes, _OUTCOMES_AT_ONCE // (outcomes or 1)))
-        pending = list(rounds(self.circuits))[self._rounds_done :]
+        tapes_each, unit = len(self.circuits), self.experiment.unit
+        rounds = self.budget.rounds(slopes.spreads)
+        if self.budget.is_sampled:
+            tapes_each, unit = max(map(len, rounds)), None
+            outcomes = min(outcomes, self.budget.num_shots // len(rounds))
+        step = max(
+            1, min(_TAPES_AT_ONCE // (tapes_each or 1), _OUTCOMES_AT_ONCE // (outcomes or 1))
+        )
+        pending = rounds[self._rounds_done :]
         with _bar("pl_orm gradient", sum(map(len, pending))) as bar:
             for first in range(0, len(pending), step):
                 chunk = pending[first : first + step]
                 tapes = [self.circuits[i].shifted(shift) for terms in chunk for i, shift in terms]
                 suffixes = [self.circuits[i].suffix_length for terms in chunk for i, _ in terms]
-                finished = iter(self._run(tapes, suffixes, bar, self.experiment.unit))
+                finished = iter(self._run(tapes, suffixes, bar, unit))
                 for terms in chunk:
                     self._add_round(slopes, terms, [next(finished) for _ in terms])
         self.runner.stream.retry_index = None
         return self._sums.T
 
-    def _add_round(
-        self, slopes: Slopes, terms: list[tuple[int, Shift]], counts: list[Histogram]
-    ) -> None:
+    def _add_round(self, slopes: Slopes, terms: Round, counts: list[Histogram]) -> None:
         indices, shifts = zip(*terms, strict=True)
         histograms = [_NO_SHOTS] * len(self.circuits)
         for index, histogram in zip(indices, counts, strict=True):

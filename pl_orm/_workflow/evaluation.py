@@ -41,7 +41,11 @@ class Evaluation:
 
         def whole() -> Array:
             rows = block_diag(*[answer.by_coefficients() for answer in answers])
-            return np.hstack([jacobian(Slopes(experiment, answers)), rows]) if inputs else rows
+            return (
+                np.hstack([jacobian(Slopes(experiment, answers, histograms)), rows])
+                if inputs
+                else rows
+            )
 
         values = np.array([answer.value for answer in answers])
         self.tensors = attach(values, [*inputs, *coefficients], whole, interface)
@@ -64,8 +68,10 @@ class Evaluation:
 class Slopes:
     """The derivative of each value by the outcome probabilities of each circuit."""
 
-    def __init__(self, experiment: Experiment, answers: Sequence[Answer]) -> None:
-        self._experiment, self._answers = experiment, answers
+    def __init__(
+        self, experiment: Experiment, answers: Sequence[Answer], histograms: Sequence[Histogram]
+    ) -> None:
+        self._experiment, self._answers, self._histograms = experiment, answers, histograms
 
     @cached_property
     def _scores(self) -> dict[tuple[int, int], list[tuple[int, Scores]]]:
@@ -89,6 +95,15 @@ class Slopes:
         for row, circuits, query, values in self._each(histograms.__getitem__):
             means[row] += np.bincount(circuits, query.mean(values), len(histograms))
         return means
+
+    def spreads(self) -> Array:
+        """Their standard deviation in each circuit's own shots, with the values weighted alike."""
+        spreads = np.zeros((len(self._answers), len(self._histograms)))
+        for row, circuits, query, values in self._each(self._histograms.__getitem__):
+            variances = query.mean((values - query.mean(values)[query.setting]) ** 2)
+            spreads[row] += np.bincount(circuits, np.sqrt(variances), len(self._histograms))
+        totals = spreads.sum(axis=1, keepdims=True)
+        return np.linalg.norm(spreads / np.where(totals > 0, totals, 1), axis=0)
 
     def dense(self) -> list[Array]:
         """For each circuit, the array of shape ``(values, outcomes)``."""

@@ -27,6 +27,8 @@ class Options:
     coupling_map: Any = None
     circuits_per_job: int | None = None
     shots_per_circuit: int | None = None
+    gradient_shots: int | None = None
+    gradient_circuits: int | None = None
     checkpoint: str | os.PathLike[str] | None = None
 
     def __post_init__(self) -> None:
@@ -40,6 +42,8 @@ class Options:
         check_count("max_entangling_gates", self.max_entangling_gates, minimum=0)
         check_count("circuits_per_job", self.circuits_per_job)
         check_count("shots_per_circuit", self.shots_per_circuit)
+        check_count("gradient_shots", self.gradient_shots, minimum=2)
+        check_count("gradient_circuits", self.gradient_circuits, minimum=2)
         error = self.entangling_error
         if error is not None and not (isinstance(error, Real) and 0 <= error < 1):
             raise ValueError(f"entangling_error must be a number from 0 up to 1, not {error!r}.")

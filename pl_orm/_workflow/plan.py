@@ -20,6 +20,7 @@ from pl_orm._workflow.device_runner import HARDWARE_ENTANGLING_ERROR, DeviceRunn
 from pl_orm._workflow.estimating import as_randomized, single_tape
 from pl_orm._workflow.experiment import Experiment
 from pl_orm._workflow.export import export
+from pl_orm._workflow.gradient_budget import GradientBudget
 from pl_orm._workflow.qnode import RandomizedQNode, locate
 from pl_orm._workflow.shifts import Shifter
 from pl_orm._workflow.spending import Spending
@@ -190,7 +191,7 @@ def plan(
 def _plan(qnode: RandomizedQNode, tape: QuantumScript, purity: float | None) -> Plan:
     elements = [tape] if tape.batch_size is None else qml.transforms.broadcast_expand(tape)[0]
     splits, runner = [Split(element) for element in elements], qnode._runner(preview=True)
-    experiments, shots, shifts = [], [], []
+    experiments, shots, gradients = [], [], []
     for split in splits:
         is_trainable = _trainability(split.tape)
         for budget in split.budgets:
@@ -198,10 +199,12 @@ def _plan(qnode: RandomizedQNode, tape: QuantumScript, purity: float | None) -> 
             circuits, _ = runner.later.shiftables(experiment, is_trainable)
             for circuit, runs in zip(circuits, experiment.runs, strict=True):
                 shots += [circuit.tape.shots.total_shots // runs] * runs
-                shifts += [len(circuit.shifts)] * runs
+            gradient = GradientBudget(experiment, circuits, runner.options, runner.backend.profile)
+            gradients.append((gradient.num_circuits, gradient.num_shots))
         for ordinary in split.ordinary_tapes:
             shots.append(ordinary.shots.total_shots)
-            shifts.append(len(Shifter(runner.backend, is_trainable).unwrap(ordinary.operations)[1]))
+            terms = len(Shifter(runner.backend, is_trainable).unwrap(ordinary.operations)[1])
+            gradients.append((terms, terms * shots[-1]))
     experiment = experiments[0]
     prepared = experiment.circuits[: experiment.num_prepared]
     gates = [circuit.entangling for circuit in prepared] or [0]
@@ -211,8 +214,8 @@ def _plan(qnode: RandomizedQNode, tape: QuantumScript, purity: float | None) -> 
         num_shots=sum(shots),
         mean_entangling_gates=float(np.mean(gates)),
         max_entangling_gates=max(gates),
-        gradient_circuits=sum(shifts),
-        gradient_shots=sum(a * b for a, b in zip(shots, shifts, strict=True)),
+        gradient_circuits=sum(circuits for circuits, _ in gradients),
+        gradient_shots=sum(shots for _, shots in gradients),
         memory_bytes=_memory(experiment),
         _forecast=Forecast(runner, splits[0], purity),
         _experiments=experiments,

@@ -5,9 +5,8 @@ all of the user's transforms, and to the decomposition of any gate that the devi
 noise between the pieces adds frequencies that the whole gate lacks.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from itertools import zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,12 +19,16 @@ from pl_orm._hardware import Backend
 
 
 class Shift(NamedTuple):
-    """One term of the derivative by an input: put ``operator`` at ``position``."""
+    """One term of the derivative by an input: put ``operator`` at ``position``.
+
+    Terms come in neighbouring pairs with opposite coefficients. ``shots`` replaces the tape's own.
+    """
 
     position: int
     operator: Operator
     coefficient: float
     column: int
+    shots: int | None = None
 
 
 @dataclass
@@ -39,7 +42,7 @@ class Shiftable:
     def shifted(self, shift: Shift) -> QuantumScript:
         operations = self.tape.operations.copy()
         operations[shift.position] = shift.operator
-        return QuantumScript(operations, self.tape.measurements, shots=self.tape.shots)
+        return QuantumScript(operations, self.tape.measurements, shift.shots or self.tape.shots)
 
 
 @dataclass
@@ -129,9 +132,3 @@ def _rule(op: Operator, index: int) -> list[Any] | None:
         return []
     terms = qml.gradients.generate_shift_rule(frequencies).tolist()
     return [(coefficient, 1.0, offset) for coefficient, offset in terms]
-
-
-def rounds(circuits: Sequence[Shiftable]) -> Iterator[list[tuple[int, Shift]]]:
-    """Group the shifts so that each round has at most one of each circuit."""
-    for shifts in zip_longest(*[circuit.shifts for circuit in circuits]):
-        yield [(index, shift) for index, shift in enumerate(shifts) if shift is not None]

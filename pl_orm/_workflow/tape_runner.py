@@ -17,6 +17,13 @@ from pl_orm._workflow.experiment import Experiment
 from pl_orm._workflow.runner import Runner, Transformed
 from pl_orm._workflow.splitting import Split
 
+_NEED_A_DEVICE = (
+    "checkpoint",
+    "circuits_per_job",
+    "shots_per_circuit",
+    "gradient_shots",
+    "gradient_circuits",
+)
 _SHARED_WIRES = 16  # each tape returns 2ⁿ probabilities
 
 
@@ -27,10 +34,9 @@ class TapeRunner(Runner):
         options = self.options
         if self.randomization.device is not None:
             return DeviceRunner(self.randomization, qml.CompilePipeline()).device_limits(split)
-        if options.checkpoint is not None or options.circuits_per_job or options.shots_per_circuit:
+        if given := [name for name in _NEED_A_DEVICE if getattr(options, name) is not None]:
             raise ValueError(
-                "checkpoint, circuits_per_job and shots_per_circuit need the device. Apply "
-                "randomize to a QNode, not to a tape."
+                f"The options {given} need the device. Apply randomize to a QNode, not to a tape."
             )
         edges = options.coupling_map and checked_edges(options.coupling_map, None)
         return Limits(edges=edges, shared_wires=_SHARED_WIRES)

@@ -52,12 +52,15 @@ def randomize(
     circuits_per_job: int | None = None,
     shots_per_circuit: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    gradient_shots: int | None = None,
+    gradient_circuits: int | None = None,
 ) -> Transformed:
     """Expand nonlinear measurements into randomized circuits that any device runs.
 
     The QNode's shots are the whole budget of one evaluation; ordinary measurements beside the
-    nonlinear ones share a quarter of it. Each term of a shift rule costs that budget again. Noise
-    added after this transform, which is above it as a decorator, reaches the measurement gates too.
+    nonlinear ones share a quarter of it. Each term of a shift rule costs that budget again, unless
+    the gradient has a budget of its own. Noise added after this transform, which is above it as a
+    decorator, reaches the measurement gates too.
 
     Args:
         tape: A QNode or a tape. Leave it out to get a decorator.
@@ -79,6 +82,9 @@ def randomize(
         shots_per_circuit: Likewise. Circuits are split, and their counts merged.
         checkpoint: A folder in which each finished job is saved. Repeating the same calls, in the
             same process or a new one, resumes without running them again.
+        gradient_shots: The most shots of one whole gradient, whatever the number of parameters.
+            Settings, and shift terms where need be, are then sampled, with no added bias.
+        gradient_circuits: Likewise, the most circuits. Alone, each has the value's mean shots.
 
     >>> import pl_orm
     >>> @pl_orm.randomize(seed=7)

@@ -22,7 +22,8 @@ from pl_orm import (
     nonlinear_expval,
     purity,
 )
-from pl_orm._protocols.orm import dichotomic, term_sampling
+from pl_orm._core import sampling
+from pl_orm._protocols.orm import dichotomic
 
 VECTOR = np.array([1, 2j, -1, 0.5]) / 2.5
 GENERAL = {
@@ -141,10 +142,10 @@ def test_a_local_matrix_in_a_wide_system_stays_small():
 
 @given(st.lists(st.floats(0.01, 100), min_size=2, max_size=12), st.integers(1, 12))
 def test_inclusion_chances(priorities, size):
-    chances = term_sampling.inclusion_chances(np.array(priorities), size)
+    chances = sampling.inclusion_chances(np.array(priorities), size)
     assert chances.sum() == pytest.approx(min(size, len(priorities)))
     assert ((chances > 0) & (chances <= 1)).all()
-    assert len(set(term_sampling.systematic_sample(chances, np.random.default_rng(0)))) == round(
+    assert len(set(sampling.systematic_sample(chances, np.random.default_rng(0)))) == round(
         chances.sum()
     )
 
