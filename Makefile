@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 .PHONY: demo test lint
 
 demo: .venv/.installed
-	$(BIN)/pl-orm vqe
+	$(BIN)/pl-orm vqe --order inf
 
 test: lint
 	$(BIN)/python -m pytest -n 2 --dist worksteal -q

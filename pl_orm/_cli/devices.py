@@ -31,23 +31,27 @@ def open_for_ansatz(name: str, ansatz: Ansatz, noise: float, seed: int | None) -
             f"Cannot open {name} from its name alone ({error}). Open it in Python with the options "
             "that it needs, and pass it to pl_orm.vqe."
         ) from error
-    if refusal := _refusal(device, ansatz, 0):
+    if refusal := _refusal(device, list(ansatz.gates(ansatz.start))):
         raise ValueError(f"{name} cannot run the ansatz ({refusal}). Use --device orm.mixed.")
-    # Devices of the older interface only warn about a channel that they lack.
-    supports = getattr(device, "supports_operation", lambda _: True)
-    has_channels = noise and ansatz.num_cnots
-    if has_channels and (not supports("DepolarizingChannel") or _refusal(device, ansatz, noise)):
-        raise ValueError(
-            f"{name} cannot run the noise channels of --noise {noise:g}. Add --noise 0 to run with "
-            "the device's own noise only, or use --device orm.mixed."
-        )
+    if noise and ansatz.num_cnots:
+        check_channels(device, name, "--noise")
     if seed is not None and not takes_seed:
         warnings.warn(f"{name} takes no seed, so --seed does not fix its shots.", stacklevel=2)
     return device
 
 
-def _refusal(device: Any, ansatz: Ansatz, noise: float) -> Exception | None:
-    gates = qml.tape.make_qscript(ansatz.circuit(noise))(ansatz.start).operations
+def check_channels(device: Any, name: str, flag: str) -> None:
+    """Refuse a device that cannot run the noise of ``flag``."""
+    # Devices of the older interface only warn about a channel that they lack.
+    supports = getattr(device, "supports_operation", lambda _: True)
+    if not supports("DepolarizingChannel") or _refusal(device, [qml.DepolarizingChannel(0.1, 0)]):
+        raise ValueError(
+            f"{name} cannot run the noise channels of {flag}. Add {flag} 0 to run with the "
+            "device's own noise only, or use --device orm.mixed."
+        )
+
+
+def _refusal(device: Any, gates: list[qml.operation.Operator]) -> Exception | None:
     tape = qml.tape.QuantumScript(gates, [qml.probs(wires=device.wires)], shots=100)
     try:
         device.preprocess_transforms()([tape])

@@ -1,31 +1,19 @@
-"""``pl-orm vqe``: its flags, and the run."""
+"""``pl-orm vqe``: its flags, and their checks."""
 
 import argparse
 import math
 import os
 import sys
 import warnings
-from collections.abc import Callable
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-import pl_orm
-from pl_orm._cli import devices, vqe_ansatz, vqe_problem, vqe_report
+from pl_orm._cli import vqe_ansatz, vqe_report, vqe_run
 from pl_orm._cli.vqe_problem import MAX_MOLECULE_QUBITS, MAX_QUBITS
-from pl_orm._variational.loop import vqe
-from pl_orm._variational.result import VQEResult
 
 _ANSATZ_NAMES = "excitations", "hardware-efficient"
 _PLOT_FORMATS = ".png", ".pdf", ".svg"
-_PROTOCOLS: dict[str, Callable[[], Any]] = {
-    "auto": lambda: "auto",
-    "shadow": pl_orm.Shadow,
-    "orm": lambda: pl_orm.ORM(allocation="adaptive"),
-    "brm": pl_orm.BRM,
-}
 
 
 def add_parser(subparsers: Any) -> argparse.ArgumentParser:
@@ -54,21 +42,30 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
     device.add_argument("--device", default="orm.mixed", metavar="NAME", help=device_help)
     noise_help = "depolarizing noise on both wires after each CNOT of the ansatz (default: 0.002)"
     device.add_argument("--noise", type=_noise, default=0.002, metavar="P", help=noise_help)
+    gates_help = "the same after each two-qubit gate that the measurement adds (default: 0)"
+    device.add_argument(
+        "--measurement-noise", type=_noise, default=0.0, metavar="P", help=gates_help
+    )
     readout_help = "spend a tenth of the shots on readout errors"
     device.add_argument("--readout", choices=("calibrate",), help=readout_help)
 
     loop = parser.add_argument_group("estimation")
-    loop.add_argument("--protocol", choices=_PROTOCOLS, default="auto", help="default: auto")
-    order_help = "the power of the state (default: 2)"
-    loop.add_argument("--order", type=int, choices=(2, 3), default=2, help=order_help)
+    loop.add_argument("--protocol", choices=vqe_run.PROTOCOLS, default="auto", help="default: auto")
+    order_help = "the power of the state; inf is the most accurate and the cheapest (default: 2)"
+    loop.add_argument("--order", type=_order, default=2, metavar="{2,3,...,inf}", help=order_help)
+    sector_help = "distil within the problem's symmetries (default: with --order inf, if the ansatz keeps them)"
+    loop.add_argument("--sector", action=argparse.BooleanOptionalAction, help=sector_help)
     shots_help = (
         "shots of the final evaluation; those of the steps rise towards it (default: 1e6, or 1e7 "
-        "past 4 qubits)"
+        "past 4 qubits; fewer in a sector or with --order inf)"
     )
     _add_whole(loop, "--shots", 1, 10**12, shots_help)
-    steps_help = "default: 6 for one excitation, 10 for several, 150 for hardware-efficient"
+    steps_help = (
+        "the most steps; default: 6 for one excitation, 10 for several, 150 for hardware-efficient"
+    )
     _add_whole(loop, "--steps", 0, 10**9, steps_help)
     _add_whole(loop, "--budget", 1, 10**18, "the most shots of the whole run")
+    _add_whole(loop, "--circuit-budget", 1, 10**18, "the most circuits of the whole run")
     _add_whole(loop, "--seed", 0, math.inf, "fixes the whole output")
 
     output = parser.add_argument_group("output")
@@ -85,49 +82,12 @@ def run(options: argparse.Namespace) -> int:
     plot = None if options.plot is None else _writable_plot(options.plot)
     with warnings.catch_warnings(), redirect_stdout(sys.stderr):
         warnings.showwarning = lambda message, *_, **__: print(f"pl-orm: warning: {message}")
-        system, ansatz, result = _solve(options)
-    report = vqe_report.summary(options, system, ansatz, result)
+        solved = vqe_run.solve(options)
+        report = vqe_report.summary(options, solved)
     print(vqe_report.as_json(report) if options.json else vqe_report.as_text(report), flush=True)
     if plot is not None:
-        result.plot(plot, exact=system.exact, unit=system.unit)
+        solved.result.plot(plot, exact=solved.system.exact, unit=solved.system.unit)
     return 0
-
-
-def _solve(options: argparse.Namespace) -> tuple[vqe_problem.System, vqe_ansatz.Ansatz, VQEResult]:
-    if options.hamiltonian is not None:
-        system = vqe_problem.from_pauli_file(options.hamiltonian)
-    else:
-        system = vqe_problem.from_molecule(options.molecule, options.charge or 0)
-    start_seed, device_seed, loop_seed = np.random.SeedSequence(options.seed).generate_state(3)
-    if _is_layered(options):
-        layers = 2 if options.layers is None else options.layers
-        ansatz = vqe_ansatz.hardware_efficient(system, layers, int(start_seed))
-    else:
-        ansatz = vqe_ansatz.excitations(system)
-    seed = None if options.seed is None else int(device_seed)
-    device = devices.open_for_ansatz(options.device, ansatz, options.noise, seed)
-
-    result = vqe(
-        ansatz.hamiltonian,
-        ansatz.circuit(options.noise),
-        ansatz.start,
-        device,
-        optimizer=ansatz.optimizer,
-        patience=ansatz.patience,
-        steps=ansatz.steps if options.steps is None else options.steps,
-        shots=options.shots or (10**6 if ansatz.num_qubits <= 4 else 10**7),
-        budget=options.budget,
-        protocol=_PROTOCOLS[options.protocol](),
-        order=options.order,
-        readout=options.readout,
-        checkpoint=options.checkpoint,
-        seed=int(loop_seed),
-    )
-    return system, ansatz, result
-
-
-def _is_layered(options: argparse.Namespace) -> bool:
-    return options.hamiltonian is not None or options.ansatz == "hardware-efficient"
 
 
 def _check_flags(options: argparse.Namespace) -> None:
@@ -138,10 +98,10 @@ def _check_flags(options: argparse.Namespace) -> None:
             "A Pauli sum has no Hartree-Fock state to excite. Use --ansatz hardware-efficient, or "
             "give --molecule."
         )
-    if options.layers is not None and not _is_layered(options):
+    if options.layers is not None and not vqe_run.is_layered(options):
         raise ValueError("--layers applies only with --ansatz hardware-efficient. Add that flag.")
-    if options.order == 3 and options.protocol in ("orm", "brm"):
-        raise ValueError("Only Shadow measures --order 3. Use --protocol shadow or auto.")
+    if options.order > 2 and options.protocol in ("orm", "brm"):
+        raise ValueError(f"Only Shadow measures --order {options.order}. Use --protocol shadow.")
     if options.checkpoint == "":
         raise ValueError("--checkpoint is empty. Give the path of a folder.")
 
@@ -182,6 +142,12 @@ def _add_whole(group: Any, flag: str, lowest: int, highest: float, help_text: st
         return int(value)
 
     group.add_argument(flag, type=parse, metavar="N", help=help_text)
+
+
+def _order(text: str) -> float:
+    if not (order := _number(text)) >= 2 or (order < math.inf and order % 1):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 2 up, or inf")
+    return order if order == math.inf else int(order)
 
 
 def _noise(text: str) -> float:

@@ -1,30 +1,29 @@
-"""The two ansätze of ``pl-orm vqe``, each with the optimiser that suits it."""
+"""An ansatz of ``pl-orm vqe`` with its noise, and the hardware-efficient one."""
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pennylane as qml
 from numpy.typing import NDArray
 from pennylane.operation import Operator
-from pennylane.pauli import PauliSentence, PauliWord
 
 from pl_orm._cli.vqe_problem import System, lowest_eigenvalue
 
 MAX_LAYERS = 100
-MAX_EXCITATIONS = 10
-LEAST_GAIN = 1e-3
-"""The hartrees by which an excitation alone must lower Hartree-Fock to be worth its noisy gates."""
-
-_LEAST_CURVATURE = 0.2
 
 
 @dataclass(frozen=True, kw_only=True)
 class Ansatz:
-    """Gates on the wires 0 to ``num_qubits - 1``, the Hamiltonian there, and how to optimise."""
+    """Gates on the wires 0 to ``num_qubits - 1``, the Hamiltonian there, and how to optimise.
+
+    Attributes:
+        charges: The sums of Z's that the Hamiltonian keeps: a molecule's electrons and spin.
+        flips: For an ansatz that keeps the symmetries, the wires of each of its excitations.
+    """
 
     name: str
     hamiltonian: Operator
@@ -34,6 +33,8 @@ class Ansatz:
     optimizer: Callable[[list[Any]], Any] | None
     steps: int
     patience: int
+    charges: Sequence[Operator] = ()
+    flips: Sequence[Sequence[int]] = ()
 
     @property
     def num_cnots(self) -> int:
@@ -46,76 +47,36 @@ class Ansatz:
             with qml.QueuingManager.stop_recording():
                 gates = list(self.gates(params))
             for gate in gates:
-                qml.apply(gate)
+                qml.apply(gate).is_in_ansatz = True
                 for wire in gate.wires if noise and gate.name == "CNOT" else ():
                     qml.DepolarizingChannel(noise, wires=wire)
 
         return apply
 
-
-class _Excitation(NamedTuple):
-    """Applied alone to Hartree-Fock, it gives a sinusoid with this fall and this curvature."""
-
-    gain: float
-    curvature: float
-    wires: list[int]
+    def state(self, params: Any) -> NDArray[np.complex128]:
+        """The state with no noise, from a classical simulation."""
+        tape = qml.tape.QuantumScript(list(self.gates(np.array(params))), [qml.state()])
+        return qml.execute([tape], qml.device("default.qubit", wires=self.num_qubits))[0]
 
 
-def excitations(system: System) -> Ansatz:
-    """The excitations of Hartree-Fock that matter most, compiled to CNOTs and rotations."""
-    electrons = system.electrons or 0
-    singles, doubles = qml.qchem.excitations(electrons, system.num_qubits)
-    pool = [_excitation(system, wires) for wires in doubles + singles]
-    pool.sort(key=lambda each: -round(each.gain, 10))
-    chosen = [each for each in pool[:MAX_EXCITATIONS] if each.gain >= LEAST_GAIN] or pool[:1]
-    active = sorted({wire for each in chosen for wire in each.wires})
+def measurement_noise(strength: float) -> qml.NoiseModel | None:
+    """The ansatz's kind of noise, after each two-qubit gate that is not the ansatz's own."""
 
-    def gates(params: Any) -> Iterator[Operator]:
-        yield from (qml.X(at) for at, wire in enumerate(active) if wire < electrons)
-        for angle, each in zip(params, chosen, strict=True):
-            gate = qml.DoubleExcitation if len(each.wires) == 4 else qml.SingleExcitation
-            yield from gate(angle, wires=[active.index(w) for w in each.wires]).decomposition()
+    @qml.BooleanFn
+    def is_added(op: Operator) -> bool:
+        return len(op.wires) == 2 and not hasattr(op, "is_in_ansatz")
 
-    def newton(params: list[Any]) -> Any:
-        import torch
+    def depolarize(op: Operator, **_: Any) -> None:
+        for wire in op.wires:
+            qml.DepolarizingChannel(strength, wires=wire)
 
-        curvatures = params[0].new_tensor([each.curvature for each in chosen])
-        params[0].register_hook(lambda gradient: gradient / curvatures)
-        return torch.optim.SGD(params, lr=0.9 if len(chosen) == 1 else 0.5)
-
-    return Ansatz(
-        name=f"{len(chosen)} of {len(pool)} excitations",
-        hamiltonian=_restricted(system.hamiltonian, active, electrons),
-        num_qubits=len(active),
-        gates=gates,
-        start=np.zeros(len(chosen)),
-        optimizer=newton,
-        steps=6 if len(chosen) == 1 else 10,
-        patience=1,
-    )
+    return qml.NoiseModel({is_added: depolarize}) if strength else None
 
 
-def _excitation(system: System, wires: list[int]) -> _Excitation:
-    def index(occupied: Any) -> int:
-        return sum(1 << system.num_qubits - 1 - wire for wire in occupied)
-
-    matrix, reference = system.matrix, index(range(system.electrons or 0))
-    excited = reference ^ index(wires)
-    half_gap = (matrix[excited, excited] - matrix[reference, reference]).real / 2
-    amplitude = float(np.hypot(half_gap, abs(matrix[reference, excited])))
-    return _Excitation(amplitude - half_gap, max(amplitude, _LEAST_CURVATURE), wires)
-
-
-def _restricted(hamiltonian: Operator, active: Sequence[int], electrons: int) -> Operator:
-    """The Hamiltonian on the ``active`` wires, renumbered, with the others in Hartree-Fock."""
-    terms = PauliSentence()
-    for word, weight in hamiltonian.pauli_rep.items():
-        idle = [wire for wire in word if wire not in active]
-        if all(word[wire] == "Z" for wire in idle):
-            kept = PauliWord({at: word[wire] for at, wire in enumerate(active) if wire in word})
-            terms[kept] += weight * (-1) ** sum(wire < electrons for wire in idle)
-    terms.prune()
-    return terms.operation()
+def charges(orbitals: Sequence[int]) -> list[Operator]:
+    """The number of electrons and twice the spin; wire i is the spin orbital ``orbitals[i]``."""
+    occupations = [(qml.I(wire) - qml.Z(wire)) / 2 for wire in range(len(orbitals))]
+    return [qml.sum(*occupations), qml.dot([(-1.0) ** each for each in orbitals], occupations)]
 
 
 def hardware_efficient(system: System, layers: int, seed: int) -> Ansatz:
@@ -149,4 +110,5 @@ def hardware_efficient(system: System, layers: int, seed: int) -> Ansatz:
         optimizer=None,
         steps=150,
         patience=10,
+        charges=() if system.electrons is None else charges(range(num_qubits)),
     )

@@ -3,19 +3,52 @@
 import argparse
 import json
 import math
+import warnings
+from contextlib import suppress
 from typing import Any
 
-from pl_orm._cli.vqe_ansatz import Ansatz
-from pl_orm._cli.vqe_problem import System
-from pl_orm._variational.result import VQEResult
+import numpy as np
 
-_STEP_FIELDS = "energy", "stderr", "unmitigated", "unmitigated_stderr", "shots", "total_shots"
+from pl_orm._cli.vqe_run import Solved
+from pl_orm._core.errors import AccuracyWarning
+
+_STEP_FIELDS = (
+    "energy",
+    "stderr",
+    "unmitigated",
+    "unmitigated_stderr",
+    "shots",
+    "total_shots",
+    "total_circuits",
+)
+_ORDERS = 2, 3, math.inf
+_STOPS = {"budget": ", stopped by the budget", "converged": ", converged"}
 
 
-def summary(
-    options: argparse.Namespace, system: System, ansatz: Ansatz, result: VQEResult
-) -> dict[str, Any]:
+def _orders(solved: Solved, own: float) -> dict[str, dict[str, float]]:
+    """The energy at each order that the final shots give with no doubt."""
+    _, ansatz, sector, result = solved
+    found = {1: result.unmitigated, own: result.energy}
+    for order in set(_ORDERS) - {own}:
+        with warnings.catch_warnings(), suppress(ValueError, AccuracyWarning):
+            warnings.simplefilter("error", AccuracyWarning)
+            found[order] = result.energy.record.distilled_expval(
+                ansatz.hamiltonian, order=order, sector=sector
+            )
+    return {
+        str(order): {"value": float(each.value), "stderr": float(each.stderr)}
+        for order, each in sorted(found.items())
+        if not math.isnan(each.value)
+    }
+
+
+def summary(options: argparse.Namespace, solved: Solved) -> dict[str, Any]:
     """Everything about a finished run, as plain values."""
+    system, ansatz, sector, result = solved
+    state, matrix = (
+        ansatz.state(result.params),
+        ansatz.hamiltonian.sparse_matrix(range(ansatz.num_qubits)),
+    )
     history = [{name: getattr(step, name) for name in _STEP_FIELDS} for step in result.history]
     return {
         "version": 1,
@@ -24,6 +57,12 @@ def summary(
         "unmitigated_stderr": float(result.unmitigated.stderr),
         "distilled": float(result.energy.value),
         "distilled_stderr": float(result.energy.stderr),
+        "orders": _orders(solved, options.order),
+        "noiseless": float(np.vdot(state, matrix @ state).real),
+        "weight": result.energy.weight,
+        "sector": sector and repr(sector),
+        "sector_dimension": sector and round(sector._share() * 2**ansatz.num_qubits),
+        "sector_weight": result.energy.sector_weight,
         "unit": system.unit,
         "problem": system.name,
         "ansatz": ansatz.name,
@@ -31,13 +70,16 @@ def summary(
         "num_cnots": ansatz.num_cnots,
         "device": options.device,
         "noise": options.noise,
+        "measurement_noise": options.measurement_noise,
         "protocol": repr(result.energy.record.protocol),
-        "order": options.order,
+        "order": options.order if options.order < math.inf else "inf",
         "seed": options.seed,
         "steps": len(result.history),
         "stop_reason": result.stop_reason,
         "final_shots": result.energy.num_shots,
         "total_shots": result.total_shots,
+        "final_circuits": result.energy.num_circuits,
+        "total_circuits": result.total_circuits,
         "params": result.params.tolist(),
         "history": history,
     }
@@ -50,23 +92,53 @@ def as_json(report: dict[str, Any]) -> str:
 
 def as_text(report: dict[str, Any]) -> str:
     """A few lines of ASCII, which any terminal shows."""
-    noise = f"depolarizing noise {report['noise']:g} after each CNOT of the ansatz"
-    stopped = ", stopped by the budget" * (report["stop_reason"] == "budget")
+    noises = [
+        f"{report[key]:g} after each {gates}"
+        for key, gates in [
+            ("noise", "CNOT of the ansatz"),
+            ("measurement_noise", "of the measurement"),
+        ]
+        if report[key]
+    ]
+    noise = f"depolarizing noise {', '.join(noises)}" if noises else "no added noise"
     unit = f" {report['unit']}" if report["unit"] else ""
+
+    def milli(error: float) -> str:
+        return f"{1000 * error:+.2f} mHa" if unit else f"{error:+.3g}"
+
+    def line(value: float, stderr: float) -> str:
+        if math.isnan(value):
+            return " not given by these settings"
+        return f"{value: .6f} +/- {stderr:.6f}{unit}   error {milli(value - report['exact'])}"
+
     rows = {
         "problem": report["problem"].encode("ascii", "backslashreplace").decode(),
         "ansatz": "{ansatz}, {num_qubits} qubits, {num_cnots} CNOTs".format(**report),
-        "device": f"{report['device']}, {noise if report['noise'] else 'no added noise'}",
+        "device": f"{report['device']}, {noise}",
         "protocol": "{protocol}, order {order}".format(**report),
-        "steps": f"{report['steps']}{stopped}",
+        "steps": f"{report['steps']}{_STOPS.get(report['stop_reason'], '')}",
         "shots": "{total_shots:,} in all, {final_shots:,} in the final evaluation".format(**report),
-        "": "",
-        "exact": f"{report['exact']: .6f}{unit}",
+        "circuits": "{total_circuits:,} in all, {final_circuits:,} in the final evaluation".format(
+            **report
+        ),
     }
-    for name in "unmitigated", "distilled":
-        error = report[name] - report["exact"]
-        shown = f"{1000 * error:+.2f} mHa" if unit else f"{error:+.3g}"
-        rows[name] = f"{report[name]: .6f} +/- {report[f'{name}_stderr']:.6f}{unit}   error {shown}"
-        if math.isnan(error):
-            rows[name] = " not given by these settings"
+    if report["sector"]:
+        rows["sector"] = f"{report['sector_dimension']} of {2 ** report['num_qubits']} states"
+        if not math.isnan(report["sector_weight"]):
+            rows["sector"] += f", with the weight {report['sector_weight']:.3f}"
+    if report["weight"] is not None:
+        rows["eigenvector"] = f"weight {report['weight']:.3f}"
+    rows |= {"": "", "exact": f"{report['exact']: .6f}{unit}"}
+    rows["unmitigated"] = line(report["unmitigated"], report["unmitigated_stderr"])
+    others = {
+        order: each
+        for order, each in report["orders"].items()
+        if order not in ("1", str(report["order"]))
+    }
+    rows |= {f"order {order}": line(**each) for order, each in others.items()}
+    rows["distilled"] = line(report["distilled"], report["distilled_stderr"])
+    rows["its error"] = (
+        f" {milli(report['noiseless'] - report['exact'])} from the ansatz at these parameters, "
+        f"{milli(report['distilled'] - report['noiseless'])} from noise and shots"
+    )
     return "\n".join(f"{name:<12} {text}".rstrip() for name, text in rows.items())

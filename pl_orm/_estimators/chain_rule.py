@@ -95,9 +95,10 @@ class Answer:
             parts.append(variance.of_sample(left_out, values))
         for terms in by_batch.values():
             scale, measured, form = terms[0] if len(terms) == 1 else (1, terms[0][1], _Sum(terms))
-            if share := measured.batch.inclusion * scale**2:  # the rest is in the sample's variance
+            # What a probe's chance leaves out of its variance is in that of the sample.
+            if scale := scale * math.sqrt(measured.batch.inclusion):
                 each = effort / math.sqrt(len(by_batch))
-                parts.append(form.variance(rng, effort=each).scaled(share))
+                parts.append(form.variance(rng, effort=each).times(scale))
         return variance.total(parts)
 
 

@@ -116,7 +116,7 @@ class DominantState:
     @property
     def wobble(self) -> float:
         """A bound on ψ's variance in its noisiest direction: √Tr C² for its covariance C."""
-        _, pairs = _hoeffding((self.groups.conj().T @ self.groups).real / self.weight)
+        _, pairs, _ = _hoeffding((self.groups.conj().T @ self.groups).real / self.weight)
         return math.sqrt(pairs) / self.groups.shape[1]
 
     @cached_property
@@ -158,18 +158,22 @@ class DominantForm(Form):
     def variance(self, rng: np.random.Generator, *, effort: float) -> Variance:
         """That of a mean over pairs of G independent groups."""
         groups, count = self.state.groups, self.state.groups.shape[1]
-        singles, pairs = _hoeffding((groups.conj().T @ self.apply(groups)).real)
+        singles, pairs, triangles = _hoeffding((groups.conj().T @ self.apply(groups)).real)
         first, second = 4 * singles / count, 2 * pairs / (count * (count - 1))
-        return Variance(variance.combined(first, second), count - 1)
+        curvature = triangles / pairs / count if pairs else 0.0  # Tr (AC)³ / Tr (AC)²
+        return variance.skewed(first, second, curvature, count - 1)
 
 
-def _hoeffding(terms: Table) -> tuple[float, float]:
-    """For terms μ + aᵢ + aⱼ + bᵢⱼ off the diagonal, unbiased estimates of Var a and Var b.
+def _hoeffding(terms: Table) -> tuple[float, float, float]:
+    """For terms μ + aᵢ + aⱼ + bᵢⱼ off the diagonal: Var a, Var b and the mean of bᵢⱼ bⱼₖ bₖᵢ.
 
-    Székely and Rizzo's U-centring (Ann. Statist. 42, 2382) leaves b, with n(n − 3) for its count.
+    Székely and Rizzo's U-centring (Ann. Statist. 42, 2382) leaves b, with n(n − 3) for the count
+    of its pairs, and about n(n − 4)(n − 5) for that of its triangles.
     """
     size, distinct = len(terms), 1 - np.eye(len(terms))
     terms = distinct * (terms - (terms * distinct).sum() / (size * (size - 1)))
     rows = terms.sum(axis=1) / (size - 2)
-    pairs = ((distinct * (terms - rows - rows[:, None])) ** 2).sum() / (size * (size - 3))
-    return float(rows @ rows / (size - 1) - pairs / (size - 2)), float(pairs)
+    rest = distinct * (terms - rows - rows[:, None])
+    pairs = (rest**2).sum() / (size * (size - 3))
+    triangles = np.vdot(rest @ rest, rest) / (size * (size - 4) * (size - 5)) if size > 5 else 0
+    return float(rows @ rows / (size - 1) - pairs / (size - 2)), float(pairs), float(triangles)

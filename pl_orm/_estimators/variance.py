@@ -8,7 +8,7 @@ covariance estimates V₁, and the variance of their difference estimates V₂, 
 
 import math
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,6 +25,33 @@ NEGLIGIBLE_FRACTION = 0.02
 
 _MANY_COLLISIONS = 100  # ordered pairs; their count is then within 15% of its mean
 _MOST_DEALS, _DEALT_ENTRIES = 24, 2**16  # more deals no longer steady an error bar; milliseconds
+_LEAST_QUADRATIC, _SKEW_ALLOWANCE = 0.6, 8  # see `skewed`
+
+
+class Skew(NamedTuple):
+    """How the variance depends on the true value, for an estimate that is quadratic in the noise.
+
+    Near the lowest value that an observable can take, the noise is itself small. An estimate that
+    is too low by luck then also has too small a variance. If the truth lies x above the estimate,
+    the variance is ``max(variance + 4 * curvature * x, least)``, as for a scaled noncentral χ².
+    """
+
+    variance: Any
+    least: Any
+    curvature: Any
+
+    def reach(self, quantile: Any) -> Any:
+        """The x that is ``quantile`` of its own standard errors away: an end of a score interval."""
+        # Cornish and Fisher: the third cumulant over six times the variance is 2/3 to 1 curvature.
+        shift = (quantile**2 - 1) * 0.8 * self.curvature
+        lean = 2 * quantile**2 * self.curvature
+        root = np.sqrt(
+            np.maximum(lean**2 + quantile**2 * (self.variance - 4 * self.curvature * shift), 0)
+        )
+        # The root y = x + shift of y² = quantile² (variance + 4 curvature x), or the floor's.
+        side = np.sign(quantile)
+        sloped = np.where(root > 0, side * lean + root, 0)
+        return side * np.maximum(sloped, abs(quantile) * np.sqrt(self.least)) - shift
 
 
 class Variance(NamedTuple):
@@ -32,9 +59,15 @@ class Variance(NamedTuple):
 
     value: float
     freedom: float = math.inf
+    skew: Skew | None = None
 
     def scaled(self, factor: float) -> "Variance":
         return Variance(self.value * factor if factor else 0.0, self.freedom)
+
+    def times(self, scale: float) -> "Variance":
+        """That of the estimate times a number."""
+        skew = self.skew and Skew(*np.multiply(self.skew, [scale**2, scale**2, scale]))
+        return self.scaled(scale**2)._replace(skew=skew)
 
 
 UNKNOWN = Variance(math.inf)
@@ -47,7 +80,11 @@ def total(parts: Iterable[Variance]) -> Variance:
     if math.isinf(value):
         return UNKNOWN
     spread = sum((part.value / value) ** 2 / part.freedom for part in parts)
-    return Variance(value, 1 / spread if spread else math.inf)
+    skew = None
+    if any(part.skew for part in parts):  # Third cumulants add, and each is variance · curvature.
+        rows = np.array([part.skew or (part.value, part.value, 0.0) for part in parts])
+        skew = Skew(*rows[:, :2].sum(axis=0), rows[:, 2] @ [part.value / value for part in parts])
+    return Variance(value, 1 / spread if spread else math.inf, skew)
 
 
 def of_mean(values: Values) -> Variance:
@@ -87,6 +124,17 @@ def combined(first: float, second: float) -> float:
     """V₁ + V₂. Near an eigenstate V₁ is often estimated below zero, and cutting all of that off
     would make intervals too wide."""
     return max(first + second, 0.5 * second)
+
+
+def skewed(first: float, second: float, curvature: float, freedom: float) -> Variance:
+    """V₁ + V₂ with its skew. The plain value is raised to serve as a symmetric error bar too.
+
+    The two constants come from Gaussian noise in 2 to 70 dimensions, at every distance from the
+    minimum: with them, both kinds of 95% interval cover at least 92%.
+    """
+    curvature = float(np.clip(curvature, -math.sqrt(second / 2), math.sqrt(second / 2)))
+    skew = Skew(first + second, _LEAST_QUADRATIC * second, curvature)
+    return Variance(combined(first, second) + _SKEW_ALLOWANCE * curvature**2, freedom, skew)
 
 
 def num_deals(data: Counts, *, effort: float) -> int:

@@ -114,7 +114,7 @@ class Dataset:
             return
         request = Request((replace(moment, observable=Observable(), normalised=False),))
         purity = self.answer(request, protocol)
-        squared, freedom = purity.variance(np.random.default_rng(self.seed), effort=0.0)
+        squared, freedom, _ = purity.variance(np.random.default_rng(self.seed), effort=0.0)
         margin = max(SIGNIFICANCE, stdtrit(freedom, _CONFIDENCE)) * math.sqrt(squared)
         if margin < purity.value < _MOST_PURITY + margin:
             return self._trusted.add(key)

@@ -7,6 +7,7 @@ from typing import Any
 from scipy.special import stdtrit
 
 from pl_orm._core.checks import check_fraction
+from pl_orm._estimators.variance import Skew
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -40,17 +41,22 @@ class Estimate:
     tensor: Any = field(default=None, repr=False)
     weight: Any = field(default=None, repr=False)
     sector_weight: Any = field(default=None, repr=False)
+    _skew: Skew | None = field(default=None, repr=False)
 
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """The two ends of a confidence interval.
+
+        Near an eigenstate the error is skewed, and the interval may then be asymmetric.
 
         >>> low, high = Estimate(value=1.0, stderr=0.1, num_shots=9, num_circuits=3).interval()
         >>> print(f"{low:.3f} to {high:.3f}")
         0.804 to 1.196
         """
         check_fraction("confidence", confidence)
-        width = self.stderr * stdtrit(self.degrees_of_freedom, (1 + confidence) / 2)
-        return self.value - width, self.value + width
+        quantile = stdtrit(self.degrees_of_freedom, (1 + confidence) / 2)
+        if self._skew is None:
+            return self.value - quantile * self.stderr, self.value + quantile * self.stderr
+        return self.value + self._skew.reach(-quantile), self.value + self._skew.reach(quantile)
 
     def __float__(self) -> float:
         return float(self.value)

@@ -258,6 +258,7 @@ class Record:
             num_circuits=self.num_circuits,
             record=self,
             degrees_of_freedom=variance.freedom,
+            _skew=variance.skew,
             weight=only and only.weight,
             sector_weight=only and data.sector_weight(answer.request.moments[0], protocol),
             tensor=answer.value if tensor is None else tensor,

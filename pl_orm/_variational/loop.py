@@ -7,6 +7,7 @@ from typing import Any
 import pennylane as qml
 from pennylane.operation import Operator
 
+from pl_orm._core.sector import Sector
 from pl_orm._variational.problem import Problem
 from pl_orm._variational.result import VQEResult
 from pl_orm._variational.schedule import Schedule
@@ -27,9 +28,11 @@ def vqe(
     initial_shots: int | None = None,
     final_shots: int | None = None,
     budget: int | None = None,
+    circuit_budget: int | None = None,
     tolerance: float | None = None,
     patience: int = 5,
-    order: int = 2,
+    order: float = 2,
+    sector: Sector | None = None,
     noise_model: qml.NoiseModel | None = None,
     callback: Callback | Sequence[Callback] = (),
     checkpoint: str | os.PathLike[str] | None = None,
@@ -48,17 +51,20 @@ def vqe(
             tensors; these work on a copy of ``params``. An instance must hold the tensor
             ``params``, and moves it in place. The default is Adam with ``lr=0.1``.
         steps: The most steps, those of a resumed checkpoint included.
-        shots: The most shots of one evaluation; a gradient costs them again for each term of its
-            shift rules. ``None`` is exact mode, on a simulator.
+        shots: The most shots of one evaluation. A gradient gets 1 to 16 times the step's shots,
+            more for more parameters. ``None`` is exact mode, on a simulator.
         initial_shots: Where the shots start. By default a sixteenth of ``shots``, or less if the
             budget is tight. They double whenever ``patience`` steps show no significant fall.
         final_shots: Those of the final evaluation. By default ``shots``, or a quarter of the
             budget if that is less.
         budget: The most shots of the whole run, of every kind.
+        circuit_budget: Likewise, the most circuits.
         tolerance: Stop once the last ``patience + 1`` energies lie within this of each other, and
-            none has a larger standard error.
+            none has a larger standard error. Without it, the run stops once it has made no
+            progress for ``patience`` steps at ``shots``.
         patience: The steps over which progress is judged.
-        order: 3 minimises Tr(Hρ³) / Tr(ρ³).
+        order: That of `distilled_expval`. ``math.inf`` is the most accurate and the cheapest.
+        sector: A `Sector` to distil in.
         noise_model: Noise to simulate, on the measurement gates as well as on the ansatz.
         callback: A function, or several, called with each new entry of the history. One that
             returns ``True`` ends the run.
@@ -66,6 +72,7 @@ def vqe(
         progress: Whether to show a bar on standard error. By default only on a terminal.
         seed: Fixes the settings and the signs of `SPSA`. The shots have the device's own seed.
         options: For `randomize`: ``protocol``, ``readout``, ``max_circuits`` and the others.
+            ``gradient_shots`` and ``gradient_circuits`` replace the loop's own choices.
 
     Raises:
         PurityError: If the purity cannot be told from zero three times running at ``shots``, or is
@@ -80,8 +87,10 @@ def vqe(
     """
     from pl_orm._variational.run import Run  # torch takes long to load
 
-    problem = Problem(hamiltonian, ansatz, device, order, noise_model)
-    schedule = Schedule(steps, shots, initial_shots, final_shots, budget, tolerance, patience)
+    problem = Problem(hamiltonian, ansatz, device, order, noise_model, sector)
+    schedule = Schedule(
+        steps, shots, initial_shots, final_shots, budget, circuit_budget, tolerance, patience
+    )
     callbacks = list(callback) if isinstance(callback, Sequence) else [callback]
     if not all(map(callable, callbacks)):
         raise TypeError(f"callback must be a function or a list of them, not {callback!r}.")

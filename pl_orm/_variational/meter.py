@@ -1,4 +1,4 @@
-"""Evaluates the energy for the loop, and accounts for every shot before it is spent."""
+"""Evaluates the energy for the loop, and accounts for every shot and circuit before it is spent."""
 
 import math
 import warnings
@@ -10,6 +10,7 @@ import torch
 
 from pl_orm._core.errors import PurityError, PurityWarning
 from pl_orm._records.estimate import Estimate
+from pl_orm._variational.cost import Cost, total
 from pl_orm._variational.problem import Problem, digest
 from pl_orm._variational.schedule import Schedule
 from pl_orm._variational.state import Folder, State
@@ -17,17 +18,21 @@ from pl_orm._workflow.estimating import estimate
 from pl_orm._workflow.plan import plan
 
 _ATTEMPTS_AT_THE_CEILING = 3
+_MOST_FINAL_CIRCUITS = 2**10 + 1  # order 3 stops at 10 wires
+_FEWEST_FINAL_SHOTS = 8  # in each, for the replicas of order 3
 
 
 class OutOfBudget(Exception):
     """The next evaluation would leave too little for the final one."""
 
 
-class Cost(NamedTuple):
-    """The shots of a value, and the further ones of its gradient."""
+class Quote(NamedTuple):
+    """An evaluation that is ready to run, with the costs of its value and of its gradient."""
 
-    value: int
-    gradient: int
+    name: str
+    qnode: qml.QNode
+    value: Cost
+    gradient: Cost
 
 
 class Reading(NamedTuple):
@@ -57,28 +62,61 @@ class Meter:
         self.state, self.folder, self.options = state, folder, options
         self.shots, self._serial = 0, 0
         self._qnode = problem.distilled(schedule.shots, {**options, "seed": state.entropy})
-        self._costs: dict[object, Cost] = {}
+        self.reserve = Cost(
+            schedule.reserve, self._prepare("final", schedule.reserve).value.circuits
+        )
+        """The cost of the final evaluation, which the steps must leave."""
 
     def begin_step(self, shots: int, *, evaluations: int) -> None:
         """Start a step that is of no use with fewer than this many values."""
         self.shots, self._serial = shots, 0
         # A step that was begun before a restart has paid for some of them.
-        if not self.state.charges and not self._can_pay({"": evaluations * shots}):
+        if not self.state.charges and not self._can_pay({"": Cost(evaluations * shots)}):
             raise OutOfBudget
 
-    def cost(self, shots: int, qnode: qml.QNode | None = None) -> Cost:
-        """What the next call of ``qnode`` spends. It raises what that call would refuse."""
+    def quote(self, shots: int) -> Quote:
+        """What a step's evaluation would cost. It raises what that evaluation would refuse."""
+        return self._prepare(0, shots)
+
+    def _prepare(self, serial: int | str, shots: int) -> Quote:
+        """Plan an evaluation, with the loop's own limits where the user has set none."""
+        name, qnode = self._open(serial, shots)
         if not shots:
-            return Cost(0, 0)
+            return Quote(name, qnode, Cost(), Cost())
+        schedule, limits = self.schedule, {}
+        if self.state.rules > 1:
+            budget = schedule.gradient_budget(shots, self.params.numel(), self.problem.order)
+            limits = dict(zip(("gradient_shots", "gradient_circuits"), budget, strict=True))
+        most = schedule.value_circuits
+        if serial == "final":
+            most = min(schedule.final_circuits, self._circuits_left(name))
+            limits |= self._complete_design(shots, most)
+        qnode = qnode._with_options(**{k: v for k, v in limits.items() if k not in self.options})
         with torch.enable_grad():
-            gates = self.problem.gates(self.params)
-            key = (shots, *((g.name, g.wires, *map(qml.math.requires_grad, g.data)) for g in gates))
-            # Shots that are left over depend on the draw, so only a whole budget's cost is reused.
-            if key not in self._costs or self._costs[key].value != shots:
-                qnode = qnode or qml.set_shots(self._qnode, shots)
+            self.problem.gates(self.params)
+            planned = plan(qnode, verbose=False)(self.params)
+            if planned.num_circuits > most >= 1:
+                qnode = qnode._with_options(max_circuits=int(most))
                 planned = plan(qnode, verbose=False)(self.params)
-                self._costs[key] = Cost(planned.num_shots, planned.gradient_shots)
-        return self._costs[key]
+        gradient = Cost(planned.gradient_shots, planned.gradient_circuits)
+        return Quote(name, qnode, Cost(planned.num_shots, planned.num_circuits), gradient)
+
+    def _circuits_left(self, name: str) -> float:
+        """Those that the budget leaves an evaluation, which may have been begun before."""
+        own = self.state.charges.get(name, Cost()).circuits
+        return (self.schedule.circuit_budget or math.inf) - self.state.spent.circuits + own
+
+    def _complete_design(self, shots: int, most: float) -> dict[str, int]:
+        """Allow the mub design whole where that is affordable.
+
+        Infinite order does not need it, but the unmitigated energy and the whole orders from the
+        same shots would be mostly noise without it.
+        """
+        circuits = (1 << self.problem.num_wires(self.params)) + 1
+        is_affordable = circuits <= min(most, _MOST_FINAL_CIRCUITS, shots / _FEWEST_FINAL_SHOTS)
+        if self.problem.order < math.inf or not is_affordable or self.options.get("gate_noise"):
+            return {}
+        return {"max_circuits": circuits + 2 * isinstance(self.options.get("readout"), str)}
 
     def measure(self, *, gradient: bool) -> Reading:
         """Evaluate for the optimiser, again and with more shots while the purity is in doubt."""
@@ -97,12 +135,11 @@ class Meter:
 
     def _attempt(self, gradient: bool) -> Reading:
         self._serial += 1
-        name, qnode = self._open(self._serial, self.shots)
-        cost = self.cost(self.shots, qnode)
-        charges = {name: cost.value, f"{name} gradient": cost.gradient * gradient}
+        name, qnode, value, slopes = self._prepare(self._serial, self.shots)
+        charges = {name: value, f"{name} gradient": slopes if gradient else Cost()}
         if not self._can_pay(charges):
             raise OutOfBudget
-        self._charge({name: cost.value})
+        self._charge({name: value})
         with warnings.catch_warnings(), torch.set_grad_enabled(gradient):
             warnings.simplefilter("error", PurityWarning)
             reading = self._read(qnode)
@@ -121,14 +158,13 @@ class Meter:
 
     def final(self) -> Reading:
         """Evaluate once, with the reserved shots. Nothing is retried, so nothing is selected."""
-        name, qnode = self._open("final", self.schedule.reserve)
-        charges = {name: self.cost(self.schedule.reserve, qnode).value}
-        if not self._can_pay(charges, is_final=True):
+        name, qnode, cost, _ = self._prepare("final", self.schedule.reserve)
+        if not self._can_pay({name: cost}, is_final=True):
             raise ValueError(
-                f"The checkpoint has spent {self.state.total_shots:,} shots, which leaves too few "
-                f"for a final evaluation of {charges[name]:,}. Raise the budget."
+                f"The checkpoint has spent {self.state.spent}, which leaves too little for a final "
+                f"evaluation of {cost}. Raise the budget."
             )
-        self._charge(charges)
+        self._charge({name: cost})
         with torch.no_grad():
             return self._read(qnode)
 
@@ -138,18 +174,20 @@ class Meter:
         if self.folder is None or not shots:
             return f"{step}-{serial}", qml.set_shots(self._qnode, shots or None)
         options = {name: repr(value).split(" at 0x")[0] for name, value in self.options.items()}
+        if self.schedule.circuit_budget:
+            options["circuits"] = repr((self.schedule.circuit_budget, self.schedule.value_circuits))
         code = digest([step, serial, shots, repr(self.params.tolist()), options])[:16]
         name = f"{step}-{serial}-{code}"
         own = {"seed": [*self.state.entropy, int(code, 16)], "checkpoint": self.folder.jobs / name}
         return name, self.problem.distilled(shots, {**self.options, **own})
 
-    def _can_pay(self, charges: Mapping[str, int], *, is_final: bool = False) -> bool:
-        state, budget = self.state, self.schedule.budget
-        reserve = 0 if is_final else self.schedule.reserve
-        new = sum(shots for name, shots in charges.items() if name not in state.charges)
-        return budget is None or state.total_shots + new + reserve <= budget
+    def _can_pay(self, charges: Mapping[str, Cost], *, is_final: bool = False) -> bool:
+        new = [cost for name, cost in charges.items() if name not in self.state.charges]
+        return self.schedule.allows(
+            total([self.state.spent, *new, *[self.reserve] * (not is_final)])
+        )
 
-    def _charge(self, charges: Mapping[str, int]) -> None:
+    def _charge(self, charges: Mapping[str, Cost]) -> None:
         self.state.charges.update(charges)
         if self.folder is not None:
             self.folder.save(self.state)

@@ -7,6 +7,7 @@ import pennylane as qml
 import torch
 from pennylane.operation import Operator
 
+from pl_orm._core.sector import Sector
 from pl_orm._records.estimate import Estimate
 from pl_orm._variational.problem import Problem, as_parameters
 from pl_orm._workflow.estimating import estimate
@@ -37,12 +38,13 @@ class DistilledEnergy(torch.nn.Module):
         device: Any,
         *,
         shots: int | None = 100_000,
-        order: int = 2,
+        order: float = 2,
+        sector: Sector | None = None,
         noise_model: qml.NoiseModel | None = None,
         **options: Any,
     ) -> None:
         super().__init__()
-        problem = Problem(hamiltonian, ansatz, device, order, noise_model)
+        problem = Problem(hamiltonian, ansatz, device, order, noise_model, sector)
         self.params = torch.nn.Parameter(as_parameters(params))
         self.shots = shots
         problem.gates(self.params)

@@ -10,6 +10,7 @@ import numpy as np
 import pennylane as qml
 from pennylane.operation import Operator
 
+from pl_orm._core.sector import Sector
 from pl_orm._workflow.measurements import distilled_expval
 from pl_orm._workflow.transform import randomize
 
@@ -21,8 +22,9 @@ class Problem:
     hamiltonian: Operator
     ansatz: Callable[[Any], object]
     device: Any
-    order: int
+    order: float
     noise_model: qml.NoiseModel | None
+    sector: Sector | None
 
     def __post_init__(self) -> None:
         if isinstance(self.ansatz, qml.QNode) or not callable(self.ansatz):
@@ -60,6 +62,11 @@ class Problem:
             )
         return tape.operations
 
+    def num_wires(self, params: Any) -> int:
+        """Those of the system."""
+        parts = [self.hamiltonian, *self.gates(params), *filter(None, [self.sector])]
+        return len({wire for each in parts for wire in each.wires})
+
     def identity(self, params: Any) -> dict[str, str]:
         """For each part of the problem, a text that is the same in every process."""
         gates = self.gates(params)
@@ -78,10 +85,11 @@ class Problem:
             noise = [each.operations for each in qml.add_noise(tape, self.noise_model)[0]]
         parts = {"Hamiltonian": terms, "ansatz": gates, "noise model": noise}
         digests = {name: digest(part) for name, part in parts.items()}
+        digests["sector"] = digest(self.sector._key) if self.sector else ""
         return digests | {"device": self.device.name, "order": str(self.order)}
 
     def _measure(self) -> Any:
-        return distilled_expval(self.hamiltonian, order=self.order)
+        return distilled_expval(self.hamiltonian, order=self.order, sector=self.sector)
 
     def _qnode(self, measure: Callable[[], Any], shots: int | None) -> qml.QNode:
         def circuit(params: Any) -> Any:

@@ -14,6 +14,7 @@ from tqdm import tqdm
 
 from pl_orm._core.errors import PurityError
 from pl_orm._variational import optimizers
+from pl_orm._variational.cost import Cost, total
 from pl_orm._variational.meter import Meter, OutOfBudget, Reading
 from pl_orm._variational.problem import Problem
 from pl_orm._variational.result import VQEResult
@@ -50,7 +51,6 @@ class Run:
             optimizer=copy.deepcopy(self.optimizer.state_dict()),
         )
         self.meter = Meter(problem, self.params, schedule, self.state, folder, options)
-        self.meter.cost(schedule.reserve)
         self.first_shots = self._first_shots() if schedule.steps and schedule.shots else 0
         if saved:
             self._restore()
@@ -74,14 +74,16 @@ class Run:
             "choice of exact mode": str(self.schedule.shots is None),
         }
 
-    def _step_cost(self, shots: int) -> int:
+    def _step_cost(self, shots: int) -> Cost:
         """The least that a step spends."""
-        cost = self.meter.cost(shots)
-        return cost.value + (cost.gradient if self.needs_gradient else cost.value)
+        _, _, value, gradient = self.meter.quote(shots)
+        return total([value, gradient if self.needs_gradient else value])
 
     def _first_shots(self) -> int:
         schedule = self.schedule
-        shots = schedule.first_shots(max(1, self._step_cost(schedule.ceiling) / schedule.ceiling))
+        shots = schedule.first_shots(
+            max(1, self._step_cost(schedule.ceiling).shots / schedule.ceiling)
+        )
         while True:
             try:
                 cost = self._step_cost(shots)
@@ -90,12 +92,10 @@ class Run:
                 if schedule.initial_shots or shots == schedule.ceiling:
                     raise
                 shots = schedule.raised(shots)
-        budget = schedule.budget
-        if budget is not None and not self.state.history and cost + schedule.reserve > budget:
+        if not self.state.history and not schedule.allows(total([cost, self.meter.reserve])):
             raise ValueError(
-                f"The budget of {budget:,} shots does not cover one step, which costs {cost:,}, "
-                f"and the final evaluation's {schedule.reserve:,}. Raise the budget, or use fewer "
-                "parameters or SPSA."
+                f"The budget does not cover one step, which costs {cost}, and the final "
+                f"evaluation's {self.meter.reserve}. Raise the budget of shots or of circuits."
             )
         return shots
 
@@ -130,13 +130,16 @@ class Run:
             energy=final.distilled,
             unmitigated=final.unmitigated,
             history=tuple(state.history),
-            total_shots=state.total_shots,
+            total_shots=state.spent.shots,
+            total_circuits=state.spent.circuits,
             stop_reason=reason,
         )
 
     def _descend(self, callbacks: Sequence[Callback], bar: tqdm) -> str:
         state = self.state
-        while not (reason := self.schedule.stop_reason(state.history)):
+        while not (
+            reason := self.schedule.stop_reason(state.history, may_converge=state.rules > 1)
+        ):
             try:
                 step = self._step()
             except BaseException as error:
@@ -188,7 +191,8 @@ class Run:
         return Step(
             index=len(state.history),
             shots=meter.shots,
-            total_shots=state.total_shots,
+            total_shots=state.spent.shots,
+            total_circuits=state.spent.circuits,
             params=state.params,
             **_energies(readings[:1] if self.needs_gradient else readings),
         )

@@ -3,10 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import takewhile
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
+from pl_orm._variational.cost import Cost
 from pl_orm._variational.step import Step
 
 GROWTH = 2
@@ -16,6 +18,15 @@ _FIRST_SHARE = 16
 _FEWEST_FIRST_SHOTS = 1000
 _STEPS_THAT_A_BUDGET_SHOULD_LAST = 25
 _SIGNIFICANCE = 2
+
+# A gradient's budget. All were tuned on the molecules of benchmarks/whole_runs.py. At infinite
+# order a gradient's noise vanishes with the gradient, so it needs far less than at a whole order.
+_SHOTS_A_PARAMETER, _DOMINANT_SHOTS_A_PARAMETER = 2, 1 / 5  # times the value's
+_MOST_GRADIENT_SHOTS = 16  # likewise
+_CIRCUITS_A_PARAMETER = 16  # eight pairs, each with a relative noise of about 1
+_CIRCUITS_BY_ROOT = 2  # times √shots: at a whole order, the choice of settings adds noise for good
+_STEPS_THAT_CIRCUITS_SHOULD_LAST = 10
+_FEWEST_VALUE_CIRCUITS = 32  # worth more than another step, if a value can use them
 
 
 @dataclass(frozen=True)
@@ -27,13 +38,14 @@ class Schedule:
     initial_shots: int | None
     final_shots: int | None
     budget: int | None
+    circuit_budget: int | None
     tolerance: float | None
     patience: int
 
     def __post_init__(self) -> None:
         self._check_whole("steps", 0)
         self._check_whole("patience", 1)
-        for name in "shots", "initial_shots", "final_shots", "budget":
+        for name in "shots", "initial_shots", "final_shots", "budget", "circuit_budget":
             if getattr(self, name) is not None:
                 self._check_whole(name, 1)
                 if self.shots is None:
@@ -71,6 +83,11 @@ class Schedule:
         share = self.ceiling if self.budget is None else max(1, self.budget // 4)
         return self.final_shots or min(self.ceiling, share)
 
+    def allows(self, cost: Cost) -> bool:
+        """Whether a whole run may cost this much."""
+        limits = self.budget or math.inf, self.circuit_budget or math.inf
+        return cost.shots <= limits[0] and cost.circuits <= limits[1]
+
     def first_shots(self, evaluations_per_step: float) -> int:
         """Where the shots start, given how many times them a step costs."""
         shots = self.ceiling // _FIRST_SHARE
@@ -83,23 +100,72 @@ class Schedule:
         """The next level above ``shots``."""
         return min(GROWTH * shots, self.ceiling)
 
-    def next_shots(self, history: Sequence[Step]) -> int:
-        """Raise the shots after ``patience`` steps at one level with no fall that they can show."""
-        shots = history[-1].shots
-        at_level = len(list(takewhile(lambda step: step.shots == shots, reversed(history))))
-        if len(history) > self.patience and at_level >= self.patience:
-            old, new = history[-1 - self.patience], history[-1]
-            if old.energy - new.energy <= _SIGNIFICANCE * math.hypot(old.stderr, new.stderr):
-                return self.raised(shots)
-        return min(shots, self.ceiling)
+    def gradient_budget(self, shots: int, num_params: int, order: float) -> tuple[int, int]:
+        """The most shots and circuits of a gradient, for a value of ``shots``."""
+        each = _DOMINANT_SHOTS_A_PARAMETER if order == math.inf else _SHOTS_A_PARAMETER
+        shots = int(shots * min(max(1, each * num_params), _MOST_GRADIENT_SHOTS))
+        by_shots = 0 if order == math.inf else _CIRCUITS_BY_ROOT * math.isqrt(shots)
+        circuits = max(_CIRCUITS_A_PARAMETER * num_params, by_shots)
+        return shots, int(max(2, min(circuits, self._circuits_a_step * 2 / 3)))
 
-    def stop_reason(self, history: Sequence[Step]) -> str | None:
+    @property
+    def final_circuits(self) -> float:
+        """The most that the final evaluation may take: a quarter of their budget."""
+        budget = self.circuit_budget or math.inf
+        return max(budget / 4, min(budget, _FEWEST_VALUE_CIRCUITS))
+
+    @property
+    def value_circuits(self) -> float:
+        """The most that a step's value may take: a third of the step's share."""
+        return max(self._circuits_a_step / 3, _FEWEST_VALUE_CIRCUITS)
+
+    @property
+    def _circuits_a_step(self) -> float:
+        steps = min(self.steps, _STEPS_THAT_CIRCUITS_SHOULD_LAST) or 1
+        return (self.circuit_budget or math.inf) * 3 / 4 / steps
+
+    def _has_stalled(self, history: Sequence[Step]) -> bool:
+        """Whether ``patience`` steps at the latest shots show no significant fall."""
+        if len(history) <= self.patience:
+            return False
+        old, new = history[-1 - self.patience], history[-1]
+        is_flat = old.energy - new.energy <= _SIGNIFICANCE * math.hypot(old.stderr, new.stderr)
+        return is_flat and all(step.shots == new.shots for step in history[-self.patience :])
+
+    def next_shots(self, history: Sequence[Step]) -> int:
+        """The shots rise only once the noise hides the progress."""
+        shots = history[-1].shots
+        return self.raised(shots) if self._has_stalled(history) else min(shots, self.ceiling)
+
+    def stop_reason(self, history: Sequence[Step], *, may_converge: bool) -> str | None:
         """Why no further step is due, if that is so."""
+        recent = history[-1 - self.patience :]
         if self.tolerance is not None and len(history) > self.patience:
-            recent = history[-1 - self.patience :]
             energies = [step.energy for step in recent]
             spread = max(energies) - min(energies)
             # Noisy energies that agree by luck are not convergence.
             if max(spread, *(step.stderr for step in recent)) <= self.tolerance:
                 return "tolerance"
-        return "steps" if len(history) >= self.steps else None
+        if len(history) >= self.steps:
+            return "steps"
+        is_last_level = bool(history) and 0 < self.ceiling <= history[-1].shots
+        if may_converge and self.tolerance is None and is_last_level and self._has_stalled(history):
+            return "converged" if _is_at_rest(recent) else None
+        return None
+
+
+def _is_at_rest(steps: Sequence[Step]) -> bool:
+    """Whether the energies agree, and the parameters get no further than a random walk would.
+
+    A slow descent has no significant fall either, but its moves all point one way. An optimiser
+    that overshoots has a significant rise.
+    """
+    moves = np.diff([step.params.ravel() for step in steps], axis=0)
+    last = steps[-1]
+    agree = all(
+        abs(step.energy - last.energy)
+        <= _SIGNIFICANCE * math.hypot(step.stderr, last.stderr)
+        < math.inf
+        for step in steps
+    )
+    return agree and (moves.sum(axis=0) ** 2).sum() <= (moves**2).sum()

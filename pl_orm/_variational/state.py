@@ -5,6 +5,7 @@ import os
 import shutil
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +13,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pl_orm._core.archive import TEMPORARY_SUFFIX, ArchiveError, read_archive, write_archive
+from pl_orm._variational.cost import Cost, total
 from pl_orm._variational.step import Step
 
-FORMAT, VERSION = "pl_orm.vqe", 1
+FORMAT, VERSION = "pl_orm.vqe", 2
 
 _FLOATS = "energy", "stderr", "unmitigated", "unmitigated_stderr"
-_COUNTS = "shots", "total_shots"
+_COUNTS = "shots", "total_shots", "total_circuits"
 
 
 @dataclass(kw_only=True)
@@ -30,7 +32,9 @@ class State:
         identity: What the problem is at ``start``, by part. Empty without a checkpoint.
         params: Where the next step starts.
         optimizer: The optimiser's ``state_dict`` there.
-        charges: The shots of each evaluation and gradient begun since the last finished step.
+        charges: The cost of each evaluation and gradient begun since the last finished step.
+        rules: The version of the format in which the run began. Version 1 has no budget for
+            gradients and does not stop by itself, and its saved jobs belong to those rules.
     """
 
     entropy: list[int]
@@ -39,11 +43,13 @@ class State:
     params: NDArray[np.float64]
     optimizer: dict[str, Any]
     history: list[Step] = field(default_factory=list)
-    charges: dict[str, int] = field(default_factory=dict)
+    charges: dict[str, Cost] = field(default_factory=dict)
+    rules: int = VERSION
 
     @property
-    def total_shots(self) -> int:
-        return (self.history[-1].total_shots if self.history else 0) + sum(self.charges.values())
+    def spent(self) -> Cost:
+        finished = [Cost(step.total_shots, step.total_circuits) for step in self.history[-1:]]
+        return total([*finished, *self.charges.values()])
 
 
 class Folder:
@@ -54,10 +60,8 @@ class Folder:
         self.jobs = self.path / "jobs"
         self._file = self.path / "vqe.npz"
 
-    def load(
-        self, identify: Callable[[NDArray[np.float64]], dict[str, str]], shape: tuple[int, ...]
-    ) -> State | None:
-        """The saved `State` if it is of this problem, or ``None`` for a new checkpoint."""
+    def read(self) -> State | None:
+        """The saved `State`, or ``None`` for a new checkpoint."""
         if not self._file.exists():
             is_in_use = any(entry.suffix != TEMPORARY_SUFFIX for entry in self.path.glob("*"))
             if self.path.is_file() or is_in_use:
@@ -68,16 +72,23 @@ class Folder:
             return None
         arrays = read_archive(self._file, format_name=FORMAT, version=VERSION)
         try:
-            state = _parse(arrays)
+            return _parse(arrays)
         except (AttributeError, KeyError, TypeError, ValueError, RuntimeError) as error:
             raise ArchiveError(
                 f"{self._file} is damaged ({error!r}). Restore it from a copy, or give a new "
                 "checkpoint path to start afresh."
             ) from error
+
+    def load(
+        self, identify: Callable[[NDArray[np.float64]], dict[str, str]], shape: tuple[int, ...]
+    ) -> State | None:
+        """The same, if it is of this problem."""
+        if (state := self.read()) is None:
+            return None
         changed = ["shape of the parameters"]
         if state.start.shape == shape:
             parts = identify(state.start).items()
-            changed = [name for name, text in parts if state.identity.get(name) != text]
+            changed = [name for name, text in parts if state.identity.get(name, "") != text]
         if changed:
             raise ValueError(
                 f"The checkpoint {self.path} is of another problem, with a different "
@@ -95,6 +106,7 @@ class Folder:
             "entropy": np.array(state.entropy, dtype=np.int64),
             "identity": json.dumps(state.identity),
             "optimizer": json.dumps(_encode(state.optimizer)),
+            "rules": state.rules,
             "charges": json.dumps(state.charges),
         }
         for name in _FLOATS + _COUNTS:
@@ -112,7 +124,11 @@ class Folder:
 def _parse(arrays: dict[str, NDArray[Any]]) -> State:
     start, params = arrays["start"].astype(float), arrays["params"].astype(float)
     charges = json.loads(arrays["charges"].item())
-    counts = [*charges.values(), *arrays["entropy"].tolist()]
+    if arrays["version"] == 1:  # It did not count circuits.
+        charges = {name: [shots] for name, shots in charges.items()}
+        arrays |= {"total_circuits": 0 * arrays["total_shots"], "rules": np.array(1)}
+    charges = {name: Cost(*cost) for name, cost in charges.items()}
+    counts = [*chain(*charges.values()), *arrays["entropy"].tolist(), arrays["rules"].item()]
     counts += [count for name in _COUNTS for count in arrays[name].tolist()]
     if not all(type(count) is int and count >= 0 for count in counts):
         raise ValueError("a count is not a whole number from 0 up")
@@ -135,6 +151,7 @@ def _parse(arrays: dict[str, NDArray[Any]]) -> State:
             for index, (point, *row) in enumerate(rows)
         ],
         charges=charges,
+        rules=arrays["rules"].item(),
     )
 
 

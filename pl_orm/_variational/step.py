@@ -20,6 +20,7 @@ class Step:
             NaN if the settings cannot give it.
         shots: The budget of one evaluation in this step; 0 in exact mode.
         total_shots: Every shot of the run up to the end of this step.
+        total_circuits: Likewise, every circuit.
         params: Where the step started.
     """
 
@@ -30,6 +31,7 @@ class Step:
     unmitigated_stderr: float
     shots: int
     total_shots: int
+    total_circuits: int = 0
     params: NDArray[np.float64] = field(repr=False)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pennylane as qml
 
 from pl_orm._core.tracing import to_numpy
+from pl_orm._estimators.variance import Skew
 from pl_orm._records.estimate import Estimate
 from pl_orm._workflow.measurements import QuantityMP
 from pl_orm._workflow.qnode import RandomizedQNode, find, locate, promote
@@ -97,6 +98,9 @@ def _stack(elements: list[Any]) -> Any:
     return replace(
         elements[0],
         **{name: np.array(column) for name, column in columns.items() if None not in column},
+        _skew=Skew(*np.transpose([e._skew or (e.stderr**2, e.stderr**2, 0) for e in elements]))
+        if any(each._skew for each in elements)
+        else None,
         num_shots=sum(each.num_shots for each in elements),
         num_circuits=sum(each.num_circuits for each in elements),
         record=tuple(each.record for each in elements),

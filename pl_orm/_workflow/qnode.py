@@ -4,6 +4,7 @@ It keeps the transform in its pipeline, so drawing, specs and further transforms
 call, though, runs the circuits through a `DeviceRunner`.
 """
 
+import copy
 from dataclasses import replace
 from typing import Any
 
@@ -25,11 +26,19 @@ class RandomizedQNode(qml.QNode):
     def update(self, **kwargs: Any) -> "RandomizedQNode":
         updated = promote(super().update(**kwargs))
         if updated.device is not self.device:
-            position, randomization = locate(updated)
-            transform = qml.transform(updated.compile_pipeline.pop(position).tape_transform)
-            fresh = Randomization.start(randomization.options, updated.device)
-            updated.compile_pipeline.insert(position, BoundTransform(transform, args=(fresh,)))
+            updated._bind(Randomization.start(locate(updated)[1].options, updated.device))
         return updated
+
+    def _with_options(self, **changes: Any) -> "RandomizedQNode":
+        """A copy with other options of `randomize`, which shares this one's stream."""
+        changed, bound = copy.copy(self), locate(self)[1]
+        changed._bind(replace(bound, options=replace(bound.options, **changes)))
+        return changed
+
+    def _bind(self, randomization: Randomization) -> None:
+        position = locate(self)[0]
+        transform = qml.transform(self.compile_pipeline.pop(position).tape_transform)
+        self.compile_pipeline.insert(position, BoundTransform(transform, args=(randomization,)))
 
     def __call__(self, *args: Any, **kwargs: Any) -> Any:
         return self._run(args, kwargs)

@@ -6,8 +6,7 @@ import pennylane as qml
 import pytest
 from dense import moment, pauli
 
-import pl_orm
-from pl_orm._cli import main, vqe_ansatz, vqe_problem
+from pl_orm._cli import main, vqe_ansatz, vqe_excitations, vqe_problem
 
 FILES = {
     "h3.xyz": "H 0 0 0\nH 0.9 0 0\nH 0.45 0.779 0\n",
@@ -49,7 +48,7 @@ def test_the_demo_reaches_chemical_accuracy(report, tmp_path):
 
 def test_the_demos_noise_gives_the_reference_errors():
     system = vqe_problem.from_molecule(None, 0)
-    ansatz, rho = vqe_ansatz.excitations(system), np.diag(np.eye(16)[0])
+    ansatz, rho = vqe_excitations.excitations(system), np.diag(np.eye(16)[0])
     for op in qml.tape.make_qscript(ansatz.circuit(0.002))([0.2257]).operations:
         kraus = op.kraus_matrices() if isinstance(op, qml.operation.Channel) else [op.matrix()]
         kraus = [qml.math.expand_matrix(each, op.wires, range(4)) for each in kraus]
@@ -112,7 +111,7 @@ def test_dropping_idle_qubits_keeps_every_energy():
     hamiltonian = qml.dot(weights, [qml.pauli.string_to_pauli_word(word) for word in words])
     embed = reduce(np.kron, [[[0], [1]], np.eye(2), [[1], [0]], np.eye(2)])
     expected = embed.T @ sum(c * pauli(w) for c, w in zip(weights, words, strict=True)) @ embed
-    restricted = vqe_ansatz._restricted(hamiltonian, [1, 3], electrons=2)
+    restricted = vqe_excitations._restricted(hamiltonian, [1, 3], electrons=2)
     np.testing.assert_allclose(qml.matrix(restricted, wire_order=[0, 1]), expected, atol=1e-12)
 
 
@@ -153,7 +152,9 @@ def test_the_sparse_solver_finds_a_ground_energy_of_zero(tmp_path):
     ],
 )
 def test_bad_input_is_refused_before_any_shot(flags, message, capsys, monkeypatch, tmp_path):
-    monkeypatch.setattr(pl_orm, "estimate", lambda _: pytest.fail("an evaluation began"))
+    monkeypatch.setattr(
+        "pl_orm._variational.meter.estimate", lambda _: pytest.fail("an evaluation began")
+    )
     try:
         status = main(["vqe", *flags.split()])
     except SystemExit as stop:
