@@ -53,7 +53,7 @@ def add_parser(subparsers: Any) -> argparse.ArgumentParser:
     loop.add_argument("--protocol", choices=vqe_run.PROTOCOLS, default="auto", help="default: auto")
     order_help = "the power of the state; inf is the most accurate and the cheapest (default: 2)"
     loop.add_argument("--order", type=_order, default=2, metavar="{2,3,...,inf}", help=order_help)
-    sector_help = "distil within the problem's symmetries (default: with --order inf, if the ansatz keeps them)"
+    sector_help = "distil within the symmetries (default: with --order inf, for excitations)"
     loop.add_argument("--sector", action=argparse.BooleanOptionalAction, help=sector_help)
     shots_help = (
         "shots of the final evaluation; those of the steps rise towards it (default: 1e6, or 1e7 "

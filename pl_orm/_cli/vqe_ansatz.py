@@ -62,15 +62,13 @@ class Ansatz:
 def measurement_noise(strength: float) -> qml.NoiseModel | None:
     """The ansatz's kind of noise, after each two-qubit gate that is not the ansatz's own."""
 
-    @qml.BooleanFn
-    def is_added(op: Operator) -> bool:
-        return len(op.wires) == 2 and not hasattr(op, "is_in_ansatz")
-
     def depolarize(op: Operator, **_: Any) -> None:
-        for wire in op.wires:
+        # Not in the condition, whose answers PennyLane shares among equal gates.
+        for wire in () if hasattr(op, "is_in_ansatz") else op.wires:
             qml.DepolarizingChannel(strength, wires=wire)
 
-    return qml.NoiseModel({is_added: depolarize}) if strength else None
+    is_entangling = qml.BooleanFn(lambda op: len(op.wires) == 2)
+    return qml.NoiseModel({is_entangling: depolarize}) if strength else None
 
 
 def charges(orbitals: Sequence[int]) -> list[Operator]:

@@ -15,7 +15,7 @@ from pl_orm._cli.vqe_problem import System
 
 CHEMICAL_ACCURACY = 1.6e-3
 MAX_EXCITATIONS = 20  # at the default noise, their 280 CNOTs leave a fidelity of a third
-LEAST_GAIN = 1.5e-4
+LEAST_GAIN = 1.2e-4
 """The hartrees by which an excitation must lower the energy to be worth its noisy gates."""
 
 _FIRST_RELEASE = 10, 1e-3  # those two, which a checkpoint of that release needs

@@ -46,7 +46,7 @@ def summary(options: argparse.Namespace, solved: Solved) -> dict[str, Any]:
     """Everything about a finished run, as plain values."""
     system, ansatz, sector, result = solved
     state, matrix = (
-        ansatz.state(result.params),
+        ansatz.state(result.params.tolist()),
         ansatz.hamiltonian.sparse_matrix(range(ansatz.num_qubits)),
     )
     history = [{name: getattr(step, name) for name in _STEP_FIELDS} for step in result.history]

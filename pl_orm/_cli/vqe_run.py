@@ -97,7 +97,8 @@ def _default_shots(
 ) -> int:
     share = sector._share() if sector else 1
     if options.order < math.inf:
-        return int(share * (_NARROW_SHOTS if ansatz.num_qubits <= _NARROW_QUBITS else _WIDE_SHOTS))
+        whole = _NARROW_SHOTS if ansatz.num_qubits <= _NARROW_QUBITS else _WIDE_SHOTS
+        return int(float(f"{whole * math.sqrt(share):.1e}"))  # the paper's √d
     weight = max((1 - options.noise) ** (2 * ansatz.num_cnots), LEAST_WEIGHT)
     shots = _SHOTS_A_DIMENSION * share * 2**ansatz.num_qubits / weight**2
     return max(

@@ -41,7 +41,7 @@ class Skew(NamedTuple):
     curvature: Any
 
     def reach(self, quantile: Any) -> Any:
-        """The x that is ``quantile`` of its own standard errors away: an end of a score interval."""
+        """The x that is ``quantile`` of its own standard errors away, as in a score interval."""
         # Cornish and Fisher: the third cumulant over six times the variance is 2/3 to 1 curvature.
         shift = (quantile**2 - 1) * 0.8 * self.curvature
         lean = 2 * quantile**2 * self.curvature

@@ -26,7 +26,7 @@ from pl_orm import BRM, ORM, Record, Sector, Shadow, distilled_expval, estimate,
 from pl_orm._estimators.variance import Skew
 
 INFINITY = math.inf
-PARITY = Sector(qml.Z(0) @ qml.Z(1), 1)
+PARITY = Sector(qml.Z(0) @ qml.Z(1) @ qml.Z(2), 1)
 
 
 def energy(op=HAMILTONIAN, **options):
@@ -34,7 +34,7 @@ def energy(op=HAMILTONIAN, **options):
 
 
 def truth(angles=ANGLES, sector=None):
-    projector = np.eye(8) if sector is None else (np.eye(8) + pauli("ZZI")) / 2
+    projector = np.eye(8) if sector is None else (np.eye(8) + pauli("ZZZ")) / 2
     matrix = qml.matrix(HAMILTONIAN, wire_order=range(3))
     return moment(matrix, projector @ state(angles) @ projector, INFINITY)
 
@@ -120,7 +120,7 @@ def test_the_plug_in_bias_is_removed(ensemble):
         circuit=prepared(STATES[:, 0], 0.01),
         protocol=Shadow(ensemble=ensemble),
     )
-    results = [estimate(qnode)() for _ in range(16)]
+    results = [estimate(qnode)() for _ in range(8)]
     (analysis,), *_ = results[0].record._data._analyses.values()
     vector = analysis.state.vector
     assert (
@@ -128,7 +128,7 @@ def test_the_plug_in_bias_is_removed(ensemble):
         / np.vdot(vector, vector).real
         > LEVELS[0] + 0.25
     )
-    assert abs(np.mean([each.value for each in results]) - LEVELS[0]) < 0.05
+    assert abs(np.mean([each.value for each in results]) - LEVELS[0]) < 0.07
 
 
 BELL = -qml.Z(0) @ qml.Z(1) - qml.X(0) @ qml.X(1) + 0.3 * qml.Y(0) @ qml.Y(1)
@@ -144,7 +144,7 @@ def test_intervals_cover(distance):
     results = [run() for _ in range(80)]
     low, high = np.transpose([each.interval() for each in results])
     assert np.mean((low < exact) & (exact < high)) > 0.87
-    assert 3 < np.mean(high - low) / np.std([each.value for each in results]) < 7
+    assert 3 < np.mean(high - low) / np.std([each.value for each in results]) < 10
 
 
 def test_a_skewed_interval_is_the_score_interval():

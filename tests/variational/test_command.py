@@ -5,6 +5,7 @@ import numpy as np
 import pennylane as qml
 import pytest
 from dense import moment, pauli
+from scipy.optimize import minimize
 
 from pl_orm._cli import main, vqe_ansatz, vqe_excitations, vqe_problem
 
@@ -146,6 +147,10 @@ def test_the_sparse_solver_finds_a_ground_energy_of_zero(tmp_path):
         ("--device default.qubit", "--noise 0"),
         ("--device cirq.simulator", "--noise 0"),
         ("--device default.clifford", "rotations"),
+        ("--order 1.5", "whole number"),
+        ("--order inf --protocol brm", "--protocol shadow"),
+        ("--circuit-budget 20", "Raise the budget"),
+        ("--device default.qubit --noise 0 --measurement-noise 0.1", "--measurement-noise 0"),
         ("--budget 1000", "Raise the budget"),
         ("--checkpoint sum.txt", "not a checkpoint"),
         ("--checkpoint sum.txt/run", "sum.txt"),
@@ -162,3 +167,81 @@ def test_bad_input_is_refused_before_any_shot(flags, message, capsys, monkeypatc
     captured = capsys.readouterr()
     assert status == 2 and captured.out == "" and message in captured.err.splitlines()[-1]
     assert {path.name: path.read_bytes().decode() for path in tmp_path.iterdir()} == FILES
+
+
+def test_infinite_order_is_cheap_and_accounts_for_its_error(report):
+    found = report("--order inf --measurement-noise 0.002 --seed 1")
+    assert found["total_shots"] < 5e4 and found["total_circuits"] < 400
+    assert abs(found["distilled"] - found["exact"]) < 0.0016
+    assert (found["order"], found["sector_dimension"]) == ("inf", 2)
+    assert 0.9 < found["weight"] < found["sector_weight"] + 0.03 < 1.04
+    orders = found["orders"]
+    assert list(orders) == ["1", "2", "3", "inf"]
+    assert (orders["1"]["value"], orders["inf"]["value"]) == (
+        found["unmitigated"],
+        found["distilled"],
+    )
+    angle = found["params"][0]
+    state = np.cos(angle / 2) * np.eye(16)[12] - np.sin(angle / 2) * np.eye(16)[3]
+    assert found["noiseless"] == pytest.approx(
+        state @ vqe_problem.from_molecule(None, 0).matrix.real @ state
+    )
+
+
+def test_measurement_noise_reaches_the_measurement_alone():
+    ansatz = vqe_excitations.excitations(vqe_problem.from_molecule(None, 0))
+
+    def circuit():
+        ansatz.circuit(0.002)([0.1])
+        qml.CNOT([0, 1])
+        qml.CZ([1, 2])
+
+    (tape,), _ = qml.add_noise(qml.tape.make_qscript(circuit)(), vqe_ansatz.measurement_noise(0.01))
+    strengths = [op.data[0] for op in tape.operations if isinstance(op, qml.DepolarizingChannel)]
+    assert strengths == [0.002] * 28 + [0.01] * 4
+
+
+@pytest.mark.parametrize(
+    ("flags", "dimension"),
+    [
+        ("--order inf --no-sector", None),
+        ("--protocol orm --sector", 2),
+        ("--order 4 --sector", 2),
+        ("--order inf --hamiltonian parity.txt", None),
+        ("--order inf --hamiltonian parity.txt --sector --layers 0", 2),
+    ],
+)
+def test_the_sector_flag(report, tmp_path, flags, dimension):
+    (tmp_path / "parity.txt").write_text("1 ZI\n0.5 IZ\n0.3 XX\n")
+    assert report(f"--steps 0 --seed 1 {flags}")["sector_dimension"] == dimension
+
+
+@pytest.mark.parametrize(
+    ("geometry", "sizes"),
+    [("H 0 0 0\nH 0 0 0.9\nH 0 0 1.8\nH 0 0 2.7", (10, 10)), ("Li 0 0 0\nH 0 0 1.5875", (8, 3))],
+)
+def test_the_ansatz_can_reach_chemical_accuracy(tmp_path, geometry, sizes):
+    (tmp_path / "molecule.xyz").write_text(geometry)
+    system = vqe_problem.from_molecule("molecule.xyz", 0)
+    ansatz = vqe_excitations.excitations(system)
+    first = vqe_excitations.excitations(system, is_first_release=True)
+    assert (len(ansatz.start), len(first.start)) == sizes
+    matrix = ansatz.hamiltonian.sparse_matrix(range(ansatz.num_qubits)).real
+
+    def energy(angles):
+        state = start
+        for angle, wires in zip(angles, ansatz.flips, strict=True):
+            state = vqe_excitations._excite(state, wires, angle)
+        return state @ matrix @ state
+
+    start = ansatz.state(ansatz.start).real
+    best = minimize(energy, ansatz.start + 0.01).x
+    state = ansatz.state(-best).real
+    assert 0 < state @ matrix @ state - system.exact < 0.0004
+
+
+def test_a_long_run_reports_its_steps_when_piped(capsys, monkeypatch):
+    monkeypatch.setattr("pl_orm._cli.vqe_run._QUIET_SECONDS", 0)
+    for flags, lines in ([], 2), (["--json"], 0):
+        assert main(["vqe", "--steps", "2", "--shots", "2e4", *flags]) == 0
+        assert capsys.readouterr().err.count("circuits so far") == lines

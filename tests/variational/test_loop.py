@@ -106,7 +106,8 @@ def test_the_budget_holds_when_the_ansatz_grows(toy, watched):
             qml.RZ(params[1], wires=0)
 
     spy = watched()
-    result = toy.run(spy.device, ansatz=ansatz, shots=1000, steps=9, budget=30_000)
+    whole = {"gradient_shots": None, "gradient_circuits": None}
+    result = toy.run(spy.device, ansatz=ansatz, shots=1000, steps=9, budget=30_000, **whole)
     assert result.total_shots == spy.shots == 5000 + 15_000 + 1000
 
 
@@ -240,7 +241,9 @@ def test_progress_shows_on_a_terminal_only(toy, capsys, monkeypatch):
 
 def test_the_plot_shows_both_energies_against_the_shots(toy):
     result = toy.run()
-    (axes,) = result.plot(exact=-1.0).axes
+    axes, errors = result.plot(exact=-1.0).axes
+    assert errors.get_yscale() == "log" and len(result.plot().axes) == 1
+    assert errors.lines[2].get_ydata()[-1] == abs(result.energy.value + 1)
     lines = {line.get_label().split()[0]: line for line in axes.lines}
     assert list(lines["Exact"].get_ydata()) == [-1, -1]
     assert lines["Distilled,"].get_xydata()[-1].tolist() == [
@@ -278,3 +281,65 @@ def test_spsa_stays_put_when_the_closure_fails():
     with pytest.raises(ValueError, match="NaN"):
         pl_orm.SPSA([x]).step(lambda: float("nan"))
     assert x.tolist() == [1, 1]
+
+
+def circuits_of(spy):
+    return sum(map(len, spy.batches))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"order": np.inf},
+        {"optimizer": pl_orm.SPSA},
+        {"protocol": pl_orm.BRM()},
+        {"readout": "calibrate"},
+    ],
+    ids=["sgd", "infinite", "spsa", "brm", "calibrated"],
+)
+@pytest.mark.parametrize("limit", [70, 150])
+def test_every_circuit_is_counted_and_their_budget_holds(toy, watched, options, limit):
+    spy = watched()
+    result = toy.run(spy.device, steps=1000, tolerance=1e-9, circuit_budget=limit, **options)
+    assert result.stop_reason == "budget" and result.history
+    assert limit / 2 < result.total_circuits == circuits_of(spy) <= limit
+    assert result.total_shots == spy.shots
+    assert 0 < result.history[-1].total_circuits <= circuits_of(spy) - result.energy.num_circuits
+
+
+def test_a_gradient_has_a_budget_unless_the_user_sets_one(toy):
+    def ansatz(params):
+        for _ in range(10):
+            toy.ansatz(params / 10)
+
+    def cost(**options):
+        step = toy.run(ansatz=ansatz, steps=1, shots=10**6, **options).history[0]
+        return step.total_shots / step.shots - 1
+
+    assert cost() == pytest.approx(4, abs=0.01)
+    assert cost(gradient_shots=6250) == pytest.approx(0.1, abs=0.01)
+    assert cost(gradient_shots=None, gradient_circuits=None) == 40
+
+
+def test_a_run_stops_once_it_has_converged_but_not_on_a_slow_descent(toy):
+    result = toy.run(steps=200)
+    assert result.stop_reason == "converged" and len(result.history) < 60
+    assert toy.energy(result.params) - toy.lowest() < 0.003
+    slow = toy.run(steps=25, shots=2000, optimizer=partial(torch.optim.SGD, lr=1e-3))
+    assert slow.stop_reason == "steps"
+
+
+def test_infinite_order_in_a_sector(toy):
+    def ansatz(angle):
+        qml.X(0)
+        qml.SingleExcitation(angle, [0, 1])
+        qml.AmplitudeDamping(0.3, 0)
+        qml.AmplitudeDamping(0.3, 1)
+
+    hamiltonian = qml.X(0) @ qml.X(1) + 0.5 * qml.Z(0)
+    problem = {"hamiltonian": hamiltonian, "ansatz": ansatz, "params": 0.0, "steps": 30}
+    result = toy.run(**problem, order=np.inf, sector=pl_orm.Sector(qml.Z(0) + qml.Z(1), 0))
+    assert result.energy.value == pytest.approx(-np.hypot(1, 0.5), abs=1e-3)
+    assert result.energy.weight == pytest.approx(0.7, abs=0.02)
+    assert result.energy.sector_weight == pytest.approx(0.7, abs=0.02)

@@ -75,6 +75,7 @@ def test_a_resumed_run_draws_new_settings(toy, watched, tmp_path):
         ({"ansatz": lambda params: qml.Rot(params[0], params[1], 0.0, 0)}, "ansatz"),
         ({"params": [1.0, 2.0, 3.0]}, "shape"),
         ({"order": 3}, "order"),
+        ({"sector": pl_orm.Sector(qml.Z(0), 1)}, "sector"),
         ({"shots": None}, "exact mode"),
         ({"optimizer": partial(torch.optim.Adam, lr=0.2)}, "learning rate"),
         ({"device": qml.device("default.mixed")}, "device"),
@@ -98,10 +99,26 @@ def test_the_sample_of_version_1_resumes(toy, tmp_path):
     assert (np.abs(move - 0.1) > 1e-5).all() and (move > 0.05).all()
 
 
+def test_the_sample_of_version_2_resumes(toy, tmp_path):
+    folder = shutil.copytree(SAMPLE.with_name("checkpoint_v2"), tmp_path / "run")
+    result = toy.run(order=np.inf, checkpoint=folder, params=[0.0, 0.0])
+    assert [step.total_circuits for step in result.history] == [25, 50, 75]
+    assert result.history[0].params.tolist() == list(toy.start)
+
+
+def test_a_run_of_version_1_keeps_its_rules_when_it_is_saved_again(toy, tmp_path):
+    folder = shutil.copytree(SAMPLE, tmp_path / "run")
+    for steps in 3, 70:
+        result = toy.run(
+            optimizer=partial(torch.optim.Adam, lr=0.1), checkpoint=folder, steps=steps, patience=1
+        )
+        assert result.stop_reason == "steps"
+
+
 @pytest.mark.parametrize(
     ("field", "value", "message"),
     [
-        ("version", 2, "Upgrade"),
+        ("version", 3, "Upgrade"),
         ("optimizer", '{"call": "print"}', "damaged"),
         ("charges", '{"a": -5}', "damaged"),
         ("energy", [1.0], "damaged"),
