@@ -54,11 +54,11 @@ def histograms(probabilities, shots):
         yield ways * prod(probabilities[s] for s in outcomes), histogram
 
 
-def exact_mean(function, rows, shots, *, pairs):
+def exact_mean(function, rows, shots, *, pairs, whole_rows=3):
     """The mean of a function of one histogram per row, which couples at most two rows at a time.
 
     Such a function is fixed by its values with all but one or two rows held at one histogram. Up
-    to three rows are enumerated whole, so they may be coupled in any way.
+    to ``whole_rows`` are enumerated whole, so they may be coupled in any way.
     """
     options = [list(histograms(row, shots)) for row in rows]
     base = [each[0][1] for each in options]
@@ -73,7 +73,7 @@ def exact_mean(function, rows, shots, *, pairs):
         return total
 
     count = len(rows)
-    if count <= 3:
+    if count <= whole_rows:
         return varied(*range(count))
     singles = sum(varied(index) for index in range(count))
     if not pairs:
@@ -82,7 +82,7 @@ def exact_mean(function, rows, shots, *, pairs):
     return doubles - (count - 2) * singles + comb(count - 1, 2) * varied()
 
 
-def value_and_gradient(design, wanted, rho, change, shots, *, pairs=False, **noise):
+def value_and_gradient(design, wanted, rho, change, shots, *, pairs=False, whole_rows=3, **noise):
     """The exact means of the estimate and of its derivative as ρ moves by ``change``."""
     readout, gate_noise = noise.get("readout"), noise.get("gate_noise")
 
@@ -113,4 +113,4 @@ def value_and_gradient(design, wanted, rho, change, shots, *, pairs=False, **noi
         )
         return np.array([answer.value, gradient])
 
-    return exact_mean(function, np.vstack(rows), shots, pairs=pairs)
+    return exact_mean(function, np.vstack(rows), shots, pairs=pairs, whole_rows=whole_rows)

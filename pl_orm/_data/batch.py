@@ -13,6 +13,8 @@ from pl_orm._core.counts import Counts, Values
 from pl_orm._core.errors import Unavailable
 from pl_orm._core.gates import Gate, matrix_of
 from pl_orm._data.correction import Correction
+from pl_orm._data.encoder import Encoder
+from pl_orm._data.selection import Selection
 from pl_orm._ensembles.settings import Settings
 
 
@@ -64,6 +66,7 @@ class Batch:
         inclusion: The chance that the probe was measured; 0 for a draw with replacement.
         pool: The sample of probes that this one belongs to, or -1 if it was certain.
         entangling: The two-qubit gates in each setting's circuit, if gate noise was calibrated.
+        encoder: If set, it comes first, and the probe and the settings are on its logical wires.
     """
 
     settings: Settings
@@ -74,15 +77,22 @@ class Batch:
     inclusion: float = 1.0
     pool: int = -1
     entangling: NDArray[np.int64] | None = None
+    encoder: Encoder | None = None
 
     @cached_property
     def positions(self) -> tuple[int, ...]:
-        """The measured positions of the system: the head, then the others."""
+        """The measured positions of the system: the head, then the others, then any syndrome."""
+        if (encoder := self.encoder) is not None:
+            logical = replace(self, encoder=None).positions
+            return tuple(encoder.logical[position] for position in logical) + encoder.syndrome
         head = self.probe.head if self.probe else ()
         return head + tuple(p for p in range(len(head) + self.settings.num_wires) if p not in head)
 
     def gates(self, *, controlled: bool = False) -> list[list[Gate]]:
         """The suffix of each setting."""
+        if self.encoder is not None:
+            logical = replace(self, encoder=None).gates(controlled=controlled)
+            return list(map(self.encoder.before, logical))
         if self.probe is None:
             return self.settings.gates(self.positions)
         head, rest = self.probe.head, self.positions[len(self.probe.head) :]
@@ -131,6 +141,7 @@ class Measured:
         whole: If this is a marginal, what it was taken from.
         bits: The bits of ``whole`` that it keeps.
         entries: The entry here that each entry of ``whole`` went to.
+        selection: If set, the counts end in syndrome bits that the batch and the correction lack.
     """
 
     batch: Batch
@@ -140,6 +151,26 @@ class Measured:
     whole: "Measured | None" = None
     bits: Sequence[int] = ()
     entries: NDArray[np.int64] | None = None
+    selection: Selection | None = None
+
+    @property
+    def share(self) -> float:
+        """That of all outcomes which lie in the selected sector."""
+        return self.selection.share if self.selection else 1.0
+
+    def decoded(self) -> "Measured":
+        """The data behind an encoder, as a batch on the logical wires with a selection."""
+        encoder, inverse = self.batch.encoder, self.correction.inverse
+        assert encoder is not None
+        if inverse is None:
+            inverse = np.tile(np.eye(2), (encoder.num_wires, 1, 1))
+        size = len(encoder.logical)
+        return replace(
+            self,
+            batch=replace(self.batch, encoder=None),
+            correction=self.correction.restrict(range(size)),
+            selection=Selection(inverse[range(size, encoder.num_wires), encoder.values]),
+        )
 
     def require_pairs(self) -> None:
         if self.counts.totals.min() < 2:

@@ -20,12 +20,14 @@ class WithinForm(Form):
 
     Attributes:
         means: The pair mean of that sum in each setting.
+        share: That of all outcomes which the kernels count, below 1 in a sector.
     """
 
     kernels: list[tuple[float, Kernel]]
     means: Values
     data: Counts
     fraction: float
+    share: float = 1.0
 
     def scores(self, weights: Values | None = None) -> Scores:
         """The derivative of the plug-in estimate by each outcome's probability.
@@ -59,7 +61,7 @@ class WithinForm(Form):
             # A few settings may agree by luck, but each pair collides with a chance of 1/d or more.
             pairs = np.maximum(1, data.totals * (data.totals - 1.0)) / 2
             least = np.mean(data.mean(np.abs(self._collision_weights)) ** 2 / pairs)
-            floor = float(least / len(data) / 2.0**data.num_wires)
+            floor = float(least / len(data) / (self.share * 2.0**data.num_wires))
             observed = observed._replace(value=max(observed.value, floor))
         return variance.total([observed, self.unseen()])
 

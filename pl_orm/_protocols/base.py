@@ -15,10 +15,12 @@ from pl_orm._core.gates import Gate
 from pl_orm._core.observables import Key, Wires
 from pl_orm._core.quantity import Moment
 from pl_orm._data.batch import Batch, Recipe
+from pl_orm._data.encoder import Encoder
 from pl_orm._ensembles.ensemble import Ensemble
 from pl_orm._ensembles.family import Family
 from pl_orm._protocols.analysis import Analysis, Repetition
 from pl_orm._protocols.limits import Limits
+from pl_orm._protocols.tapering import Tapering
 from pl_orm._protocols.variance_model import Guess, centred_norms, prior
 
 
@@ -46,6 +48,8 @@ class Protocol(ABC):
         _ensembles: Those to choose from if none is given.
         _highest_order: The highest power of ρ that it estimates.
         _has_probes: Whether its settings depend on the observable.
+        _encodes_sectors: Whether a sector is measured behind an encoder, so that its layout and
+            analysis see only the logical wires. If not, its analysis must project on the sector.
     """
 
     ensemble: str | Ensemble | None = None
@@ -55,6 +59,7 @@ class Protocol(ABC):
     _ensembles: ClassVar[tuple[str, ...]] = ("mub", "local", "clifford", "shallow")
     _highest_order: ClassVar[float] = 2
     _has_probes: ClassVar[bool] = False
+    _encodes_sectors: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         self._family()
@@ -83,6 +88,10 @@ class Protocol(ABC):
     def _serves_subsystems(self, moments: Sequence[Moment], *, is_tiled: bool) -> bool:
         """Whether one design gives all these moments, even with settings repeated over wires."""
         return self._family().serves_subsystems
+
+    def _tapered(self, tapering: Tapering, refusal: type[ValueError]) -> Self:
+        """These options for the logical wires behind an encoder."""
+        return self
 
     def _suffixes(self, batch: Batch) -> list[list[Gate]]:
         return batch.gates()
@@ -118,6 +127,15 @@ class Design:
     batches: tuple[Batch, ...]
     recipes: Mapping[Key, Recipe] = field(default_factory=dict)
     tiling: tuple[int, ...] | None = None
+
+    @property
+    def encoder(self) -> Encoder | None:
+        return self.batches[0].encoder
+
+    @property
+    def logical(self) -> Wires:
+        """The wires that the settings and the recipes are on."""
+        return self.wires if self.encoder is None else Tapering(self.encoder, self.wires).logical
 
     def covers(self, system: Wires) -> bool:
         """Whether these wires were measured, each with settings of its own."""

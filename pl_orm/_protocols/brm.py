@@ -12,7 +12,9 @@ from pl_orm._core.errors import Unavailable
 from pl_orm._core.observables import Wires
 from pl_orm._core.quantity import Moment
 from pl_orm._data.batch import Measured
-from pl_orm._estimators.kernels import BraidKernel, Kernel, sharpened
+from pl_orm._data.selection import Selection
+from pl_orm._estimators.kernels import BraidKernel, Kernel
+from pl_orm._estimators.selected import for_counts
 from pl_orm._protocols.analysis import Analysis, Repetition
 from pl_orm._protocols.base import Allotment, Layout
 from pl_orm._protocols.diagonal import DiagonalAnalysis, check_diagonal_size
@@ -38,6 +40,7 @@ class BRM(SingleBatchProtocol):
     """
 
     _ensembles = ("clifford",)
+    _encodes_sectors = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -74,6 +77,8 @@ class BrmLayout(SingleBatchLayout):
 
     def choose_count(self) -> tuple[int, int]:
         each = max(2, self.limits.min_shots)
+        if not self.wires:  # a sector of one state
+            return 1, each
         if self.protocol.num_unitaries:
             return self.protocol.num_unitaries, each
         # a/N + cN/S² is least at N = S √(a/c). That ignores the observables, so that one design
@@ -104,17 +109,24 @@ class BraidedAnalysis(DiagonalAnalysis):
     def diagonals(self) -> Table:
         """Σ_σ X₃(s, t, σ) |σ⟩⟨σ|, averaged over pairs of distinct shots; see `BraidKernel`."""
         correction, shots = self.measured.correction, self.data.totals[:, None]
-        observed = self.data.table(self.data.frequencies)
-        dimension = observed.shape[1]
-        unmixed = correction.unmix(observed)
-        collisions = (shots * unmixed**2 - correction.unmix(observed, power=2)) / (shots - 1)
+        selection = self.measured.selection or Selection(np.empty((0, 2)))
+        # Each shot gives a vector x, whose mean is the ideal distribution inside the sector. The
+        # sums below are over pairs of distinct shots, of x(σ) x'(σ) and of x(σ) Σx'.
+        observed = squared = selection.table(self.data)
+        if correction.inverse is not None:  # or else every weight is 0 or 1
+            squared = selection.table(self.data, power=2)
+        dimension, unmixed = observed.shape[1], correction.unmix(observed)
+        mass = observed.sum(axis=1, keepdims=True)
+        collisions = (shots * unmixed**2 - correction.unmix(squared, power=2)) / (shots - 1)
+        singles = (shots * mass * unmixed - correction.unmix(squared)) / (shots - 1)
         if correction.fidelity is not None:
-            offset = (1 - correction.fidelity[:, None]) / dimension
-            collisions += offset**2 - 2 * offset * unmixed
-            collisions /= correction.fidelity[:, None] ** 2
-        singles = collisions.sum(axis=1, keepdims=True) + 2 * correction.sharpen(unmixed)
-        return (dimension + 1) / 2 * ((dimension + 2) * collisions - singles) + 1
+            fidelity = correction.fidelity[:, None]
+            offset = (1 - fidelity) * selection.share / dimension
+            collisions = (collisions + offset * (offset - 2 * unmixed)) / fidelity**2
+            singles = (singles + offset * (dimension * (offset - unmixed) - mass)) / fidelity**2
+        deltas = collisions.sum(axis=1, keepdims=True) + 2 * singles
+        pairs = singles.sum(axis=1, keepdims=True)
+        return (dimension + 1) / 2 * ((dimension + 2) * collisions - deltas) + pairs
 
     def kernel(self, virtual: Table) -> Kernel:
-        correction = self.measured.correction
-        return sharpened(BraidKernel(virtual, correction), correction)
+        return for_counts(BraidKernel(virtual, self.measured.correction), self.measured)

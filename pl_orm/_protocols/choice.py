@@ -8,6 +8,7 @@ import numpy as np
 from pl_orm._core.counts import MAX_WIRES
 from pl_orm._core.errors import Unsuitable
 from pl_orm._protocols.base import Allotment, Layout, Protocol, TooFewShots
+from pl_orm._protocols.encoded import layout_of
 from pl_orm._protocols.table import PROTOCOLS
 
 _MAX_PARTIAL_WIRES = 13  # beyond, a part of a concentrated design is no better than random bases
@@ -25,7 +26,7 @@ def lay_out(protocol: Protocol, allotment: Allotment, rng: np.random.Generator) 
         limits = replace(limits, max_circuits=limits.max_circuits // repetitions)
     protocol._check_order(max(moment.order for moment in allotment.moments), Unsuitable)
     share = allotment._replace(shots=allotment.shots // repetitions, limits=limits)
-    layout, most = protocol._lay_out(share, rng), limits.max_entangling_gates
+    layout, most = layout_of(protocol, share, rng), limits.max_entangling_gates
     if most is not None and layout.entangling[1] > most:
         raise Unsuitable(
             f"{protocol!r} may add {math.ceil(layout.entangling[1])} two-qubit gates to a circuit, "

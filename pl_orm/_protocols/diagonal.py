@@ -104,7 +104,8 @@ class DiagonalAnalysis(Analysis):
             matrix = others.matrix(np.array([0.0] + [weight for weight, _ in dense]), self.system)
             total += self.settings.diagonals(as_dense(matrix))
         means = (total * self.diagonals).sum(axis=1)
-        form = WithinForm([(1.0, self.kernel(total))], means, self.data, self.settings.fraction)
+        kernels, share = [(1.0, self.kernel(total))], self.measured.share
+        form = WithinForm(kernels, means, self.data, self.settings.fraction, share)
         return Linearisation({self.measured: form}, unseen=self._one_hit(dense))
 
     def _one_hit(self, terms: list[tuple[float, Component]]) -> Variance:

@@ -13,8 +13,10 @@ import numpy as np
 from pl_orm._core.errors import Unsuitable
 from pl_orm._core.observables import Key, Wires
 from pl_orm._core.quantity import Moment
+from pl_orm._data.encoder import Encoder
 from pl_orm._protocols.base import Allotment, Design, Layout, Protocol
 from pl_orm._protocols.choice import candidates, choose, lay_out, squared_errors
+from pl_orm._protocols.encoded import encoder_for
 from pl_orm._protocols.limits import Limits
 
 
@@ -42,9 +44,10 @@ def share_out(
 ) -> list[Share]:
     """One share for each design to run.
 
-    Moments of one system always share a design. Nested systems share one if the largest is best
-    served by local settings, and other systems if that lowers the predicted error with no more
-    circuits. Otherwise each system gets its own, with shots in proportion to √d (Eq. 20).
+    Moments of one system share a design, unless their sectors need different encoders. Nested
+    systems share one if the largest is best served by local settings, and other systems if that
+    lowers the predicted error with no more circuits. Otherwise each system gets its own, with
+    shots in proportion to √d (Eq. 20).
     """
     options, ordered = candidates(protocol), sorted(moments, key=lambda m: -len(m.system))
     groups: dict[frozenset[Hashable], list[Moment]] = {}
@@ -52,31 +55,62 @@ def share_out(
         groups.setdefault(frozenset(moment.system), []).append(moment)
     wires = tuple(dict.fromkeys(wire for moment in ordered for wire in moment.system))
     whole, plans = Allotment(ordered, wires, shots, limits, known), []
-    if len(groups) > 1 and len(wires) == len(ordered[0].system):
-        nested = Share(*choose(options, whole))
-        if nested.protocol._serves_subsystems(ordered, is_tiled=False):
-            return [nested]
+    # An encoder serves one sector of one system.
+    has_sector = any(moment.sector for moment in moments)
+    shared = [each for each in options if not (has_sector and each._encodes_sectors)]
+    if shared and len(groups) > 1 and len(wires) == len(ordered[0].system):
+        try:
+            nested = Share(*choose(shared, whole))
+            if nested.protocol._serves_subsystems(ordered, is_tiled=False):
+                return [nested]
+        except Unsuitable:
+            if shared == options:
+                raise
     elif len(groups) > 1 and len(wires) <= limits.shared_wires:
-        local = [each for each in options if each._serves_subsystems(ordered, is_tiled=True)]
+        local = [each for each in shared if each._serves_subsystems(ordered, is_tiled=True)]
         with suppress(Unsuitable):
             plans = [[_tiled(local, whole)]] if local else []
-    if limits.max_circuits and groups:
-        whole = whole._replace(
-            limits=replace(limits, max_circuits=max(1, limits.max_circuits // len(groups)))
-        )
-    sizes = np.array([2 ** (len(system) / 2) for system in groups])
+    parts = [part for group in groups.values() for part in _by_sector(options, group, whole)]
+    if limits.max_circuits and parts:
+        limits = replace(limits, max_circuits=max(1, limits.max_circuits // len(parts)))
+    sizes = np.array([2 ** (len(part.wires) / 2) for _, part in parts])
     apart = [
-        whole._replace(
-            moments=group, wires=group[0].system, shots=int(shots * (size / sizes.sum()))
-        )
-        for group, size in zip(groups.values(), sizes, strict=True)
+        (suited, part._replace(shots=int(shots * (size / sizes.sum())), limits=limits))
+        for (suited, part), size in zip(parts, sizes, strict=True)
     ]
     if not plans:
-        return [Share(*choose(options, each)) for each in apart]
+        return [Share(*choose(*each)) for each in apart]
     with suppress(Unsuitable):
-        plans.append([Share(*choose(options, each)) for each in apart])
+        plans.append([Share(*choose(*each)) for each in apart])
     (error, circuits), (other_error, other_circuits) = _cost(plans[0]), _cost(plans[-1])
     return plans[0] if error <= other_error and circuits <= other_circuits else plans[-1]
+
+
+def _by_sector(
+    options: list[Protocol], moments: list[Moment], whole: Allotment
+) -> list[tuple[list[Protocol], Allotment]]:
+    """The candidates and the moments of each design on one system.
+
+    Several sectors share a design if a protocol that needs no encoder can serve them. If not,
+    each encoder gets a design, and the other moments get one with no encoder.
+    """
+    whole = whole._replace(moments=moments, wires=moments[0].system)
+    encoding = [each for each in options if each._encodes_sectors]
+    plain = [each for each in options if not each._encodes_sectors]
+    if not encoding or len({moment.sector for moment in moments}) == 1:
+        return [(options, whole)]
+    with suppress(Unsuitable):
+        if plain and Share(*choose(plain, whole)).lay_out(np.random.default_rng(0)):
+            return [(options, whole)]
+    groups: dict[Encoder | None, list[Moment]] = {}
+    for moment in moments:
+        encoder = encoder_for(moment.sector, whole.wires, whole.limits)
+        is_encoded = any(moment.order <= each._highest_order for each in encoding)
+        groups.setdefault(encoder if is_encoded else None, []).append(moment)
+    return [
+        (encoding if encoder else options, whole._replace(moments=group))
+        for encoder, group in groups.items()
+    ]
 
 
 def _tiled(options: list[Protocol], whole: Allotment) -> Share:

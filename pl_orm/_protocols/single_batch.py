@@ -55,7 +55,7 @@ class SingleBatchLayout(Layout):
             len(self.moments[0].system),
         )
         self.check_size()
-        most = SETTINGS_BYTES // self.family.bytes_per_setting(self.blocks)
+        most = SETTINGS_BYTES // max(1, self.family.bytes_per_setting(self.blocks))
         self.room = min(TABLE_ENTRIES >> self.width, most)
         if (self.protocol.num_unitaries or 0) > self.room < self.population:
             raise Unsuitable(

@@ -15,6 +15,7 @@ from pl_orm._core.observables import Observable, Wires
 from pl_orm._core.quantity import Moment, Request
 from pl_orm._data.batch import Measured
 from pl_orm._data.correction import Correction
+from pl_orm._data.encoder import Encoder
 from pl_orm._data.gate_noise import GateNoise
 from pl_orm._data.readout import Readout
 from pl_orm._estimators import variance
@@ -22,6 +23,7 @@ from pl_orm._estimators.chain_rule import Answer, MomentEstimate
 from pl_orm._estimators.variance import Variance
 from pl_orm._protocols.analysis import Analysis, Repetition, average_of
 from pl_orm._protocols.base import Design, Protocol
+from pl_orm._protocols.encoded import analysis_of
 
 SIGNIFICANCE = 3
 """The standard errors by which an estimate must exceed zero to be divided by."""
@@ -35,7 +37,7 @@ _MOST_PURITY = 1.1  # corrections for noise may overshoot 1 a little
 class Dataset:
     """Designs, the counts of each of their batches, and what is known about the noise.
 
-    Designs on the same wires are repetitions. ``seed`` fixes how shots are dealt into parts.
+    Designs with equal wires and encoders are repetitions. ``seed`` fixes how shots are dealt.
     A method's ``protocol`` picks the estimators; by default they are those of each design's own.
     """
 
@@ -49,11 +51,12 @@ class Dataset:
     _trusted: set[object] = field(default_factory=set, init=False, repr=False)
 
     @cached_property
-    def repetitions(self) -> dict[Wires, list[int]]:
-        """The designs on each system, smallest system first."""
-        groups: dict[Wires, list[int]] = {}
-        for index, design in sorted(enumerate(self.designs), key=lambda pair: len(pair[1].wires)):
-            groups.setdefault(design.wires, []).append(index)
+    def repetitions(self) -> dict[tuple[Wires, Encoder | None], list[int]]:
+        """The designs of each kind: those with an encoder first, and then the smallest."""
+        groups: dict[tuple[Wires, Encoder | None], list[int]] = {}
+        for index, design in enumerate(self.designs):
+            groups.setdefault((design.wires, design.encoder), []).append(index)
+        groups = dict(sorted(groups.items(), key=lambda item: (not item[0][1], len(item[0][0]))))
         return groups
 
     def answer(self, request: Request, protocol: Protocol | None = None) -> Answer:
@@ -144,8 +147,9 @@ class Dataset:
 
     def _wires_behind(self, system: Wires) -> Wires:
         """The wires whose readout enters a moment of ``system``."""
-        design = self.designs[self._covering(system)[0][0]]
-        return system if design.tiling else design.wires
+        designs = (self.designs[each[0]] for each in self._covering(system))
+        design = next((each for each in designs if each.encoder is None), None)
+        return system if design is None or design.tiling else design.wires
 
     def _covering(self, system: Wires) -> list[list[int]]:
         return [each for each in self.repetitions.values() if self.designs[each[0]].covers(system)]
@@ -156,7 +160,7 @@ class Dataset:
         """The analysis and traces of each repetition of the smallest design that can serve."""
         refusal = Unavailable(
             f"The wires {list(moment.system)} were not measured together, each with settings of "
-            f"its own. The designs are on {[list(wires) for wires in self.repetitions]}."
+            f"its own. The designs are on {[list(wires) for wires, _ in self.repetitions]}."
         )
         for indices in self._covering(moment.system):
             try:
@@ -194,7 +198,7 @@ class Dataset:
         )
         protocol = protocol or design.protocol
         protocol._check_order(moment.order, Unavailable)
-        return protocol._analyse(repetition, moment.order)
+        return analysis_of(protocol, repetition, moment.order)
 
 
 class Contents(NamedTuple):

@@ -206,7 +206,8 @@ class Record:
         observable = Observable.parse(op)
         system = tuple(dict.fromkeys(w for each in observable.components for w in each.wires))
         if not all(b.settings.is_local for d in self._data.designs for b in d.batches):
-            system = next((w for w in self._data.repetitions if set(system) <= set(w)), system)
+            plain = (wires for wires, encoder in self._data.repetitions if encoder is None)
+            system = next((wires for wires in plain if set(system) <= set(wires)), system)
         # Tr ρ is 1, so the normalised form, which needs no shot, serves a constant.
         moment = Moment(observable, system, normalised=not observable.components, order=1)
         return self._respond(Request((moment,)), _checked(protocol))

@@ -7,8 +7,10 @@ from dataclasses import replace
 
 from pl_orm._core.counts import MAX_WIRES
 from pl_orm._core.fields import Json, Node, Reader, Writer, require, stored_labels
+from pl_orm._core.gates import Gate
 from pl_orm._core.observables import Key, Wires
 from pl_orm._data.batch import Batch, Probe, Recipe
+from pl_orm._data.encoder import STIM_NAMES, Encoder
 from pl_orm._data.readout import Readout
 from pl_orm._ensembles.family import Family
 from pl_orm._ensembles.stored import read_settings, write_settings
@@ -26,9 +28,10 @@ def write_designs(designs: Sequence[Design], writer: Writer) -> list[Json]:
         {
             "wires": stored_labels(design.wires),
             "tiling": design.tiling,
+            "encoder": design.encoder and _write_encoder(design.encoder),
             "protocol": write_protocol(design.protocol, writer),
             "batches": [_write_batch(batch, writer) for batch in design.drawn],
-            "terms": [_write_term(*item, design.wires) for item in design.recipes.items()],
+            "terms": [_write_term(*item, design.logical) for item in design.recipes.items()],
         }
         for design in designs
     ]
@@ -39,10 +42,10 @@ def read_designs(
 ) -> tuple[Design, ...]:
     nodes = reader.header.nodes("designs")
     designs = tuple(_read_design(node, reader, has_gate_counts) for node in nodes)
-    repetitions = Counter((design.wires, design.protocol) for design in designs)
+    repetitions = Counter((each.wires, each.encoder, each.protocol) for each in designs)
     require(
-        len(repetitions) == len({frozenset(design.wires) for design in designs})
-        and all(count == protocol.num_repetitions for (_, protocol), count in repetitions.items()),
+        len(repetitions) == len({(frozenset(each.wires), each.encoder) for each in designs})
+        and all(count == protocol.num_repetitions for (*_, protocol), count in repetitions.items()),
         "the designs on one system are not the repetitions of one protocol",
     )
     is_covered = readout is None or all(set(each.wires) <= set(readout.wires) for each in designs)
@@ -56,19 +59,40 @@ def _read_design(node: Node, reader: Reader, has_gate_counts: bool) -> Design:
     protocol = read_protocol(node.node("protocol"), reader, len(wires))
     is_tiled = reader.version > 1 and node.has("tiling")
     tiling = node.wholes("tiling", 0, len(wires)) if is_tiled else ()
-    sizes = protocol._family(), len(set(tiling or wires)), has_gate_counts
+    is_encoded = reader.version > 1 and node.has("encoder")
+    encoder = _read_encoder(node.node("encoder"), len(wires)) if is_encoded else None
+    require(not encoder or (protocol._encodes_sectors and not tiling), "an encoder is out of place")
+    logical = tuple(wires[position] for position in encoder.logical) if encoder else wires
+    sizes = protocol._family(), len(set(tiling or logical)), has_gate_counts
     batches = tuple(_read_batch(each, reader, *sizes) for each in node.nodes("batches"))
     require(batches, "a design has no batch")
     require(all(batch.probe for batch in batches[1:]), "only the first batch may lack a probe")
-    terms = [_read_term(each, wires, batches) for each in node.nodes("terms")]
+    terms = [_read_term(each, logical, batches) for each in node.nodes("terms")]
     require(len(dict(terms)) == len(terms), "a term is listed twice")
     require(protocol._has_probes or not (terms or batches[-1].probe), "only ORM has probes")
+    batches = tuple(replace(batch, encoder=encoder) for batch in batches)
     design = Design(protocol, wires, batches, dict(terms))
     if not tiling:
         return design
     is_local = batches[0].settings.is_local and not (terms or batches[-1].probe)
     require(is_local and len(tiling) == len(wires) and max(tiling) < sizes[1], "a tiling is wrong")
     return design.tiled(wires, tiling)
+
+
+def _write_encoder(encoder: Encoder) -> Json:
+    gates = [{"name": gate.name, "positions": gate.wires} for gate in encoder.gates]
+    return {"gates": gates, "syndrome": encoder.syndrome, "values": encoder.values}
+
+
+def _read_encoder(node: Node, num_wires: int) -> Encoder:
+    gates = tuple(
+        Gate(each.text("name", STIM_NAMES), _read_positions(each, "positions", num_wires))
+        for each in node.nodes("gates")
+    )
+    require(all(len(g.wires) == 1 + (g.name == "CNOT") for g in gates), "a gate's size is wrong")
+    syndrome, values = _read_positions(node, "syndrome", num_wires), node.wholes("values", 0, 1)
+    require(len(syndrome) == len(values), "a syndrome needs one value for each position")
+    return Encoder(num_wires, gates, syndrome, values)
 
 
 def _write_batch(batch: Batch, writer: Writer) -> Json:

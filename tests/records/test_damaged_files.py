@@ -196,7 +196,7 @@ def test_any_header_is_refused_or_can_be_analysed(tmp_path, name, count=120):
             refused += 1
             continue
         record.save(tmp_path / "again.npz")
-        for wires in record._data.repetitions:
+        for wires, _ in record._data.repetitions:
             with suppress(Unavailable):
                 assert np.isfinite(record.purity(list(wires)).value)
             with suppress(Unavailable):

@@ -19,7 +19,8 @@ from pl_orm._ensembles.stabilizer import StabilizerSettings
 from pl_orm._estimators.block_kernel import BlockKernel
 from pl_orm._estimators.chain_rule import Linearisation, MomentEstimate
 from pl_orm._estimators.form import Form
-from pl_orm._estimators.kernels import Kernel, LinearKernel, sharpened
+from pl_orm._estimators.kernels import Kernel, LinearKernel
+from pl_orm._estimators.selected import for_counts, selected_share
 from pl_orm._estimators.within import WithinForm, without_reference_noise
 from pl_orm._protocols.analysis import Analysis, Repetition
 from pl_orm._protocols.orm.control_variate import reference_noise
@@ -86,7 +87,7 @@ class OrmAnalysis(Analysis):
             if is_paired:
                 measured.require_pairs()
             kernel = block if is_paired else LinearKernel(block.linear, block.mean_sign)
-            corrected = sharpened(kernel, measured.correction)
+            corrected = for_counts(kernel, measured)
             means = corrected.pair_means(measured.counts)
             if self.reference is not None and is_paired:
                 noise = reference_noise(self.reference, measured.batch, block, kind)
@@ -175,7 +176,7 @@ class OrmAnalysis(Analysis):
             kernels = [(scale, self._statistic(statistic)[0]) for scale, statistic in parts]
             means = np.sum([scale * self._statistic(each)[1] for scale, each in parts], axis=0)
             fraction = measured.batch.settings.fraction
-            forms[measured] = WithinForm(kernels, means, measured.counts, fraction)
+            forms[measured] = WithinForm(kernels, means, measured.counts, fraction, measured.share)
         sampled = {m: shares.get(i, 0.0) for i, m in self.batches.items() if m.batch.pool >= 0}
         return Linearisation(forms, sampled)
 
@@ -201,7 +202,8 @@ class OrmAnalysis(Analysis):
         noise = math.sqrt(
             within_variance(kernel.within(*np.ones((3, 1))), *sizes)
         )  # at its greatest
-        linear = float(np.clip(self._mean((index, "linear")), -1, 1))
+        inside = max(1, selected_share(measured)[0]) / shots
+        linear = float(np.clip(self._mean((index, "linear")) / inside, -1, 1))
         if noise > _OWN_TOLERANCE and (shots < _FEWEST_ANCHOR_SHOTS or abs(linear) < _LEAST_ANCHOR):
             return plain
         own = self._mean((index, "unsigned")) + (self._purity - self._mean((0, word))) / 2

@@ -116,9 +116,8 @@ class OrmLayout(Layout):
             raise self.too_few_shots(self.each, circuits)
         slots = (self.shots // self.each - purity) // per_term
         if not asked:
-            collisions = KernelStatistics.of(
-                self.family, self.family.blocks(len(self.wires) - 1), 1
-            ).flat
+            blocks = self.family.blocks(max(0, len(self.wires) - 1))
+            collisions = KernelStatistics.of(self.family, blocks, 1).flat
             useful = int(self.shots / (1 + self.has_purity) / (per_term * math.sqrt(collisions)))
             slots = min(slots, max(fewest, 2, useful))
         room = SETTINGS_BYTES // (per_term * max(map(self._bytes_per_setting, kinds)))
@@ -144,7 +143,7 @@ class OrmLayout(Layout):
 
     def _population(self, probe: Probe | None) -> float:
         size = len(probe.head) if probe else 0
-        population = self.family.population(len(self.wires) - size)
+        population = self.family.population(max(0, len(self.wires) - size))
         # A control variate needs independent draws, and adds nothing to a complete design.
         is_controlled = self.protocol.reference is not None and self.family.block_size == 1
         return math.inf if size > 1 or (is_controlled and population > 1) else population

@@ -1,6 +1,8 @@
 """The public class, which joins ORM's options, layout and analysis."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
@@ -12,6 +14,7 @@ from pl_orm._protocols.base import Allotment
 from pl_orm._protocols.orm.analysis import OrmAnalysis
 from pl_orm._protocols.orm.layout import OrmLayout
 from pl_orm._protocols.orm.options import OrmOptions
+from pl_orm._protocols.tapering import Tapering
 
 
 class ORM(OrmOptions):
@@ -45,7 +48,7 @@ class ORM(OrmOptions):
     ORM(ensemble='mub')
     """
 
-    _has_probes = True
+    _has_probes = _encodes_sectors = True
 
     def _lay_out(self, allotment: Allotment, rng: np.random.Generator) -> OrmLayout:
         known = allotment.known if self.allocation == "adaptive" else {}
@@ -58,6 +61,18 @@ class ORM(OrmOptions):
         has_probes = any(moment.observable.components for moment in moments)
         is_local = super()._serves_subsystems(moments, is_tiled=is_tiled)
         return is_local and self.reference is None and not (is_tiled and has_probes)
+
+    def _tapered(self, tapering: Tapering, refusal: type[ValueError]) -> Self:
+        if self.reference is None:
+            return self
+        if len(self.reference) != 1 << len(tapering.wires):
+            raise refusal(
+                f"The reference is not a state of the system's {len(tapering.wires)} wires. Give a "
+                f"state vector of length {1 << len(tapering.wires)}."
+            )
+        inside = tapering.vector(np.array(self.reference))
+        norm = np.linalg.norm(inside)
+        return replace(self, reference=inside / norm if norm else None)
 
     def _suffixes(self, batch: Batch) -> list[list[Gate]]:
         return batch.gates(controlled=self.blocks == "controlled")

@@ -1,0 +1,14 @@
+OPENQASM 2.0;
+include "qelib1.inc";
+qreg q[3];
+creg c[3];
+x q[0];
+rx(0.8) q[1];
+cx q[1],q[2];
+ry(0.5) q[0];
+barrier q;
+cx q[1],q[2];
+rx(1.5707963267948966) q[1];
+measure q[0] -> c[0];
+measure q[1] -> c[1];
+measure q[2] -> c[2];
