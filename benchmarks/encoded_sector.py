@@ -18,7 +18,7 @@ def main(repeats, shots=100_000, noise=0.002):
     operations, truth = optimised(hamiltonian, ansatz, start)[0], ground(hamiltonian)[0]
     symmetries = qml.symmetry_generators(hamiltonian)
     own = pl_orm.Sector(symmetries, qml.qchem.optimal_sector(hamiltonian, symmetries, 2))
-    print("| Sector | Circuits | Bias (mHa) | Spread | Mean stderr | Bias at 1e9 shots |")
+    print("| Sector | Circuits | Bias (mHa) | Spread | Mean stderr | Error at 1e9 |")
     for sector in own, None:
 
         @qml.qnode(qml.device("orm.mixed", seed=1), shots=shots)

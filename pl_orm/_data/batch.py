@@ -13,7 +13,7 @@ from pl_orm._core.counts import Counts, Values
 from pl_orm._core.errors import Unavailable
 from pl_orm._core.gates import Gate, matrix_of
 from pl_orm._data.correction import Correction
-from pl_orm._data.encoder import Encoder
+from pl_orm._data.encoder import SectorEncoder
 from pl_orm._data.selection import Selection
 from pl_orm._ensembles.settings import Settings
 
@@ -77,7 +77,7 @@ class Batch:
     inclusion: float = 1.0
     pool: int = -1
     entangling: NDArray[np.int64] | None = None
-    encoder: Encoder | None = None
+    encoder: SectorEncoder | None = None
 
     @cached_property
     def positions(self) -> tuple[int, ...]:

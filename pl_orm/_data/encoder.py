@@ -18,7 +18,7 @@ Costs = tuple[tuple[float, ...], ...]
 
 
 @dataclass(frozen=True)
-class Encoder:
+class SectorEncoder:
     """After ``gates``, a state is in the sector if the ``syndrome`` positions hold ``values``.
 
     The sector's states are then those of the other, logical, positions.
@@ -69,7 +69,7 @@ def eliminate(
 
 
 @lru_cache(maxsize=32)
-def find_encoder(generators: tuple[str, ...], costs: Costs) -> Encoder:
+def find_encoder(generators: tuple[str, ...], costs: Costs) -> SectorEncoder:
     """An encoder with few two-qubit gates, the same for all generators of one group.
 
     It folds the cheapest word of the group that it finds onto one wire, and so on. Each CNOT is
@@ -94,7 +94,7 @@ def find_encoder(generators: tuple[str, ...], costs: Costs) -> Encoder:
         (position,) = folded.pauli_indices()
         values[position] = int(folded.sign == -1)
         words = [word * folded if word[position] else word for word in others]
-    return Encoder(len(costs), tuple(gates), tuple(values), tuple(values.values()))
+    return SectorEncoder(len(costs), tuple(gates), tuple(values), tuple(values.values()))
 
 
 def _after(words: Sequence[stim.PauliString], gate: Gate) -> list[stim.PauliString]:

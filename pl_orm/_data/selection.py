@@ -32,7 +32,8 @@ class Selection:
     def logical(self, data: Counts) -> Counts:
         """Each entry without its syndrome. Outcomes may repeat, as after `Counts.project`."""
         size = len(self.rows)
-        return replace(data, num_wires=data.num_wires - size, outcomes=data.outcomes >> size)
+        outcomes = data.outcomes >> np.uint64(size)
+        return replace(data, num_wires=data.num_wires - size, outcomes=outcomes)
 
     def merged(self, data: Counts, values: Values) -> tuple[Counts, Values]:
         """The distinct logical outcomes, which stay sorted, and the sum of ``values`` for each."""

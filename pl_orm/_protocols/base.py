@@ -15,7 +15,7 @@ from pl_orm._core.gates import Gate
 from pl_orm._core.observables import Key, Wires
 from pl_orm._core.quantity import Moment
 from pl_orm._data.batch import Batch, Recipe
-from pl_orm._data.encoder import Encoder
+from pl_orm._data.encoder import SectorEncoder
 from pl_orm._ensembles.ensemble import Ensemble
 from pl_orm._ensembles.family import Family
 from pl_orm._protocols.analysis import Analysis, Repetition
@@ -129,7 +129,7 @@ class Design:
     tiling: tuple[int, ...] | None = None
 
     @property
-    def encoder(self) -> Encoder | None:
+    def encoder(self) -> SectorEncoder | None:
         return self.batches[0].encoder
 
     @property

@@ -8,10 +8,10 @@ import numpy as np
 
 from pl_orm._core.counts import Values
 from pl_orm._core.errors import Unavailable, Unsuitable
-from pl_orm._core.observables import Observable, Wires
+from pl_orm._core.observables import Key, Observable, Wires
 from pl_orm._core.quantity import Moment
 from pl_orm._core.sector import Sector
-from pl_orm._data.encoder import Encoder, find_encoder
+from pl_orm._data.encoder import SectorEncoder, find_encoder
 from pl_orm._estimators.chain_rule import Linearisation, MomentEstimate
 from pl_orm._estimators.selected import selected_share
 from pl_orm._protocols.analysis import Analysis, Repetition
@@ -21,7 +21,7 @@ from pl_orm._protocols.tapering import Tapered, Tapering, generators_on
 from pl_orm._protocols.variance_model import Guess
 
 
-def encoder_for(sector: Sector | None, wires: Wires, limits: Limits) -> Encoder | None:
+def encoder_for(sector: Sector | None, wires: Wires, limits: Limits) -> SectorEncoder | None:
     """The encoder of a sector of Pauli words; others have none."""
     if sector is None or sector._sums or sector._stabilizer is None:
         return None
@@ -83,13 +83,15 @@ class EncodedLayout(Layout):
         super().__init__(protocol, allotment)
         self.encoder, purity = tapering.encoder, tapering.observable(Observable())
         self.tapered = [tapering.observable(moment.observable) for moment in self.moments]
-        moments, known = list(map(tapering.moment, self.moments, self.tapered)), {}
+        moments = list(map(tapering.moment, self.moments, self.tapered))
+        known: dict[Key, float] = {}
         self.varies = np.array([moment.needs_shots for moment in moments])
         for index, moment in enumerate(self.moments):
             known |= tapering.known(moment.observable, allotment.known)
             if not self.varies[index]:
                 moments[index] = replace(tapering.moment(moment, purity), normalised=False)
-        logical = allotment._replace(moments=moments, wires=tapering.logical, known=known)
+        limits = replace(self.limits, bounds_coherence=True)
+        logical = Allotment(moments, tapering.logical, self.shots, limits, known)
         self.inner = protocol._tapered(tapering, Unsuitable)._lay_out(logical, rng)
         self.guesses = [
             replace(guess, distilled=each.lift(guess.distilled), linear=each.lift(guess.linear))

@@ -38,6 +38,8 @@ class Limits:
         edges: The coupling map, if there is one.
         mitigated: Whether readout errors will be undone.
         shared_wires: The most wires of one design for systems that are not nested.
+        bounds_coherence: Whether ORM's model uses `least_coherence_noise`. It does behind an
+            encoder. Elsewhere that would change the circuits that a checkpoint's seed gives.
     """
 
     max_circuits: int | None = None
@@ -50,6 +52,7 @@ class Limits:
     mitigated: bool = False
     shared_wires: int = MAX_WIRES
     edges: Edges | None = None
+    bounds_coherence: bool = False
 
     @property
     def complete_circuits(self) -> int:

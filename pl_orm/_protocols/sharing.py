@@ -13,7 +13,7 @@ import numpy as np
 from pl_orm._core.errors import Unsuitable
 from pl_orm._core.observables import Key, Wires
 from pl_orm._core.quantity import Moment
-from pl_orm._data.encoder import Encoder
+from pl_orm._data.encoder import SectorEncoder
 from pl_orm._protocols.base import Allotment, Design, Layout, Protocol
 from pl_orm._protocols.choice import candidates, choose, lay_out, squared_errors
 from pl_orm._protocols.encoded import encoder_for
@@ -102,7 +102,7 @@ def _by_sector(
     with suppress(Unsuitable):
         if plain and Share(*choose(plain, whole)).lay_out(np.random.default_rng(0)):
             return [(options, whole)]
-    groups: dict[Encoder | None, list[Moment]] = {}
+    groups: dict[SectorEncoder | None, list[Moment]] = {}
     for moment in moments:
         encoder = encoder_for(moment.sector, whole.wires, whole.limits)
         is_encoded = any(moment.order <= each._highest_order for each in encoding)

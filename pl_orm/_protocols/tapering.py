@@ -18,7 +18,7 @@ from pl_orm._core.observables import Component, Key, Matrix, Observable, Stabili
 from pl_orm._core.observables.parsing import MAX_MATRIX_WIRES
 from pl_orm._core.quantity import Moment
 from pl_orm._core.sector import Sector
-from pl_orm._data.encoder import Encoder, eliminate
+from pl_orm._data.encoder import SectorEncoder, eliminate
 
 _ROUNDING = 1e-14  # what is left of terms or entries that cancel, relative to their size
 
@@ -65,7 +65,7 @@ def generators_on(stabilizer: Stabilizer, wires: Wires) -> tuple[str, ...]:
 class Tapering:
     """An encoder on ``wires``. A logical wire keeps the label of the wire that holds it."""
 
-    encoder: Encoder
+    encoder: SectorEncoder
     wires: Wires
 
     @cached_property
@@ -173,7 +173,7 @@ class Tapering:
             )
         # V M V† is V ⊗ V* on the vector of M's entries.
         gates += [Gate("U", tuple(size + w for w in g.wires), matrix_of(g).conj()) for g in gates]
-        wide = np.kron(matrix.dense, np.eye(1 << size - len(matrix.wires)))
+        wide = np.kron(matrix.dense, np.eye(1 << size - len(matrix.wires), dtype=complex))
         encoded = run_gates(gates, wide, range(2 * size)).reshape([2] * 2 * size)
         data = np.reshape(encoded[block * 2], (1 << len(wires), -1))
         if np.abs(data).max() <= _ROUNDING * np.abs(wide).max():

@@ -15,7 +15,7 @@ from pl_orm._core.observables import Observable, Wires
 from pl_orm._core.quantity import Moment, Request
 from pl_orm._data.batch import Measured
 from pl_orm._data.correction import Correction
-from pl_orm._data.encoder import Encoder
+from pl_orm._data.encoder import SectorEncoder
 from pl_orm._data.gate_noise import GateNoise
 from pl_orm._data.readout import Readout
 from pl_orm._estimators import variance
@@ -51,9 +51,9 @@ class Dataset:
     _trusted: set[object] = field(default_factory=set, init=False, repr=False)
 
     @cached_property
-    def repetitions(self) -> dict[tuple[Wires, Encoder | None], list[int]]:
+    def repetitions(self) -> dict[tuple[Wires, SectorEncoder | None], list[int]]:
         """The designs of each kind: those with an encoder first, and then the smallest."""
-        groups: dict[tuple[Wires, Encoder | None], list[int]] = {}
+        groups: dict[tuple[Wires, SectorEncoder | None], list[int]] = {}
         for index, design in enumerate(self.designs):
             groups.setdefault((design.wires, design.encoder), []).append(index)
         groups = dict(sorted(groups.items(), key=lambda item: (not item[0][1], len(item[0][0]))))

@@ -10,7 +10,7 @@ from pl_orm._core.fields import Json, Node, Reader, Writer, require, stored_labe
 from pl_orm._core.gates import Gate
 from pl_orm._core.observables import Key, Wires
 from pl_orm._data.batch import Batch, Probe, Recipe
-from pl_orm._data.encoder import STIM_NAMES, Encoder
+from pl_orm._data.encoder import STIM_NAMES, SectorEncoder
 from pl_orm._data.readout import Readout
 from pl_orm._ensembles.family import Family
 from pl_orm._ensembles.stored import read_settings, write_settings
@@ -79,12 +79,12 @@ def _read_design(node: Node, reader: Reader, has_gate_counts: bool) -> Design:
     return design.tiled(wires, tiling)
 
 
-def _write_encoder(encoder: Encoder) -> Json:
+def _write_encoder(encoder: SectorEncoder) -> Json:
     gates = [{"name": gate.name, "positions": gate.wires} for gate in encoder.gates]
     return {"gates": gates, "syndrome": encoder.syndrome, "values": encoder.values}
 
 
-def _read_encoder(node: Node, num_wires: int) -> Encoder:
+def _read_encoder(node: Node, num_wires: int) -> SectorEncoder:
     gates = tuple(
         Gate(each.text("name", STIM_NAMES), _read_positions(each, "positions", num_wires))
         for each in node.nodes("gates")
@@ -92,7 +92,7 @@ def _read_encoder(node: Node, num_wires: int) -> Encoder:
     require(all(len(g.wires) == 1 + (g.name == "CNOT") for g in gates), "a gate's size is wrong")
     syndrome, values = _read_positions(node, "syndrome", num_wires), node.wholes("values", 0, 1)
     require(len(syndrome) == len(values), "a syndrome needs one value for each position")
-    return Encoder(num_wires, gates, syndrome, values)
+    return SectorEncoder(num_wires, gates, syndrome, values)
 
 
 def _write_batch(batch: Batch, writer: Writer) -> Json:

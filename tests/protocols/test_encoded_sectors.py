@@ -239,6 +239,28 @@ def test_encoders_are_short(words, edges, gates):
     assert edges is None or all(tuple(sorted(gate.wires)) in edges for gate in encoder.gates)
 
 
+@pytest.mark.parametrize("protocol", [ORM(ensemble="haar"), BRM(ensemble="haar")])
+def test_a_sector_of_one_state_with_dense_unitaries(protocol):
+    result = pl_orm.estimate(qnode(lambda: pl_orm.purity(sector=FULL), protocol, 5000))()
+    assert_near(result, exact(qml.I(0), FULL))
+
+
+def test_the_purity_gets_the_shots_that_a_ratio_near_an_eigenstate_needs():
+    sector = Sector(Z(0) @ Z(1), 1)
+
+    @pl_orm.randomize(protocol=ORM(allocation="adaptive"), seed=1)
+    @qml.qnode(qml.device("orm.mixed", seed=1), shots=100_000)
+    def energy():
+        qml.RY(np.arctan2(0.18, 0.79), 0)
+        qml.CNOT([0, 1])
+        return pl_orm.distilled_expval(-0.79 * Z(1) - 0.18 * X(0) @ X(1), sector=sector)
+
+    energy()
+    result = pl_orm.estimate(energy)()
+    assert_near(result, -np.hypot(0.18, 0.79), most=0.0017)  # 0.0015 is the least possible
+    assert pl_orm.plan(energy, verbose=False)().predicted_error == pytest.approx(0.0015, rel=0.2)
+
+
 def test_refusals_before_any_shot():
     number = Sector(qml.qchem.particle_number(3), 1)
     for protocol in ORM(), BRM():

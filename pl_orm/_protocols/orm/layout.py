@@ -107,7 +107,7 @@ class OrmLayout(Layout):
         fewest = groups + (len(candidates) > groups)
         purity = self.has_purity * self._fewest_settings(self._population(None))
         matrices = {c.matrix: self._probe(c) for c in candidates if isinstance(c, Subspace)}
-        kinds = [Probe((0,)), *matrices.values()]
+        kinds = [Probe((0,)) if self.wires else None, *matrices.values()]
         per_term = self._fewest_settings(max(map(self._population, kinds)))
         circuits = purity + fewest * per_term
         if circuits > (self.limits.max_circuits or math.inf):
@@ -143,7 +143,7 @@ class OrmLayout(Layout):
 
     def _population(self, probe: Probe | None) -> float:
         size = len(probe.head) if probe else 0
-        population = self.family.population(max(0, len(self.wires) - size))
+        population = self.family.population(len(self.wires) - size)
         # A control variate needs independent draws, and adds nothing to a complete design.
         is_controlled = self.protocol.reference is not None and self.family.block_size == 1
         return math.inf if size > 1 or (is_controlled and population > 1) else population
@@ -174,6 +174,9 @@ class OrmLayout(Layout):
                 own=self.own,
             )
             parts.append(variance_model.batch_noise(self._statistics(guess), moment, guess, terms))
+            if self.limits.bounds_coherence and moment.normalised and self.has_purity:
+                least = variance_model.least_coherence_noise(terms, guess, len(self.wires))
+                parts[-1][1, 0] = max(parts[-1][1, 0], least)
         noise = np.stack(parts, axis=1)
         noise[0] *= 1 if self.protocol.reference is None else _REFERENCE_GAIN
         return noise

@@ -57,3 +57,15 @@ def batch_noise(
     unit = kernels[0].within(np.ones(1), np.array([guess.purity]), np.ones(1))
     noise[:, 0] = unit * np.array([smooth, smooth, rough]) ** 2
     return noise
+
+
+def least_coherence_noise(terms: Terms, guess: Guess, num_wires: int) -> float:
+    """The b that the words' own purities take from the purity's batch, near a pure state.
+
+    For a word with the value v, 2 Tr BB† is Σ⟨Q⟩²/d over the words Q that anticommute with it, and
+    that sum is d (1 − v²)/2. One shot in d + 1 gives ⟨Q⟩, with a variance 1 − ⟨Q⟩² ≥ v².
+    Covariances are left out.
+    """
+    squares = terms.distilled[terms.own] ** 2
+    shares = terms.weights[terms.own] ** 2 * squares
+    return float(2 * (1 + 0.5**num_wires) * guess.purity * shares @ (squares * (1 - squares)))
