@@ -173,7 +173,7 @@ class Tapering:
             )
         # V M V† is V ⊗ V* on the vector of M's entries.
         gates += [Gate("U", tuple(size + w for w in g.wires), matrix_of(g).conj()) for g in gates]
-        wide = np.kron(matrix.dense, np.eye(1 << size - len(matrix.wires), dtype=complex))
+        wide = np.kron(matrix.dense, np.eye(1 << size - len(matrix.wires))).astype(complex)
         encoded = run_gates(gates, wide, range(2 * size)).reshape([2] * 2 * size)
         data = np.reshape(encoded[block * 2], (1 << len(wires), -1))
         if np.abs(data).max() <= _ROUNDING * np.abs(wide).max():
