@@ -107,7 +107,7 @@ class OrmLayout(Layout):
         fewest = groups + (len(candidates) > groups)
         purity = self.has_purity * self._fewest_settings(self._population(None))
         matrices = {c.matrix: self._probe(c) for c in candidates if isinstance(c, Subspace)}
-        kinds = [Probe((0,)), *matrices.values()]
+        kinds = [Probe((0,)) if self.wires else None, *matrices.values()]
         per_term = self._fewest_settings(max(map(self._population, kinds)))
         circuits = purity + fewest * per_term
         if circuits > (self.limits.max_circuits or math.inf):
@@ -116,9 +116,8 @@ class OrmLayout(Layout):
             raise self.too_few_shots(self.each, circuits)
         slots = (self.shots // self.each - purity) // per_term
         if not asked:
-            collisions = KernelStatistics.of(
-                self.family, self.family.blocks(len(self.wires) - 1), 1
-            ).flat
+            blocks = self.family.blocks(max(0, len(self.wires) - 1))
+            collisions = KernelStatistics.of(self.family, blocks, 1).flat
             useful = int(self.shots / (1 + self.has_purity) / (per_term * math.sqrt(collisions)))
             slots = min(slots, max(fewest, 2, useful))
         room = SETTINGS_BYTES // (per_term * max(map(self._bytes_per_setting, kinds)))
@@ -175,6 +174,9 @@ class OrmLayout(Layout):
                 own=self.own,
             )
             parts.append(variance_model.batch_noise(self._statistics(guess), moment, guess, terms))
+            if self.limits.bounds_coherence and moment.normalised and self.has_purity:
+                least = variance_model.least_coherence_noise(terms, guess, len(self.wires))
+                parts[-1][1, 0] = max(parts[-1][1, 0], least)
         noise = np.stack(parts, axis=1)
         noise[0] *= 1 if self.protocol.reference is None else _REFERENCE_GAIN
         return noise
