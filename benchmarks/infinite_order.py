@@ -21,11 +21,9 @@ from problems import ground, power_of_ten, print_header, print_row, rms
 import pl_orm
 
 
-def energy(problem, shots, *, sector=True, **options):
-    sector = problem.sector if sector else None
-
+def energy(problem, shots, **options):
     def measure():
-        return pl_orm.distilled_expval(problem.hamiltonian, order=math.inf, sector=sector)
+        return pl_orm.distilled_expval(problem.hamiltonian, order=math.inf, sector=problem.sector)
 
     return problem.qnode(shots, measure, **options)
 
@@ -41,16 +39,13 @@ def summary(qnode, truth, runs):
 COLUMNS = "Circuits", "Mean error", "RMS error", "stderr", "Weight"
 
 
-def molecules(runs):
-    """Against the exact ground energy."""
-    print_header("Problem", "Shots", "Sector", "Noiseless ansatz", *COLUMNS)
-    for name, shots in ("H₂", 10**4), ("H₂", 10**5), ("H₄", 10**5), ("LiH", 10**5), ("LiH", 10**6):
-        problem = case(name)
-        truth = ground(problem.hamiltonian)[0]
-        for sector in True, False:
-            if sector or shots >= 200 << len(problem.wires):
-                row = summary(noisy(energy(problem, shots, sector=sector), 0.002), truth, runs)
-                print_row(name, power_of_ten(shots), sector, 1000 * (problem.energy - truth), *row)
+def lithium_hydride(runs):
+    """On all 12 wires, against the exact ground energy."""
+    problem = case("LiH")
+    truth = ground(problem.hamiltonian)[0]
+    print_header("Shots", "Noiseless ansatz", *COLUMNS)
+    row = summary(noisy(energy(problem, 10**6), 0.002), truth, runs)
+    print_row("1e6", 1000 * (problem.energy - truth), *row)
 
 
 def line(runs):
@@ -94,7 +89,7 @@ def noises(runs):
             print_row(problem.name, name, 1000 * floor, rows[0][1], rows[1][1], rows[1][3])
 
 
-def cluster(runs, size=16):
+def cluster(runs, size=16, shots=4 * 10**6):
     """A cluster state with 1% depolarizing noise on each wire, and ideal measurement gates."""
     words = [
         qml.prod(
@@ -104,7 +99,7 @@ def cluster(runs, size=16):
     ]
 
     @pl_orm.randomize(seed=0)
-    @qml.qnode(qml.device("default.clifford", seed=0), shots=4 * 10**6 << size - 16)
+    @qml.qnode(qml.device("default.clifford", seed=0), shots=shots)
     def circuit():
         for wire in range(size):
             qml.Hadamard(wire)
@@ -123,10 +118,10 @@ def cluster(runs, size=16):
 
 
 def wide_cluster(runs):
-    cluster(1, size=20)
+    cluster(1, size=20, shots=3 * 10**7)
 
 
-PARTS = {each.__name__: each for each in (molecules, line, noises, cluster, wide_cluster)}
+PARTS = {each.__name__: each for each in (lithium_hydride, line, noises, cluster, wide_cluster)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
