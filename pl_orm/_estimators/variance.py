@@ -17,6 +17,9 @@ from pl_orm._core.counts import Counts, Values
 ScoresOf = Callable[[Values], Values]
 """The gradient of the quadratic form at other frequencies, evaluated at the data's entries."""
 
+SIGNIFICANCE = 3
+"""The standard errors by which an estimate must exceed zero to be divided by."""
+
 MIN_SHOTS = 4
 """Fewer shots in a setting say nothing about the noise within it."""
 

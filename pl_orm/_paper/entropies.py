@@ -13,8 +13,8 @@ from pl_orm._core.errors import PurityError, PurityWarning, warn
 from pl_orm._core.observables import Wires, in_order
 from pl_orm._core.quantity import NonlinearExpval, Quantity, Request
 from pl_orm._core.tracing import interface_of, is_abstract, is_traced, to_numpy
+from pl_orm._estimators.variance import SIGNIFICANCE
 from pl_orm._paper.states import density_matrix, wires_of
-from pl_orm._records.dataset import SIGNIFICANCE
 from pl_orm._records.record import Record
 from pl_orm._workflow.estimating import estimate
 from pl_orm._workflow.measurements import QuantityMP

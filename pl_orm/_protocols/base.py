@@ -109,6 +109,8 @@ class Protocol(ABC):
 class Design:
     """One repetition of one protocol. A batch with no probe comes first.
 
+    A second one with no probe holds fixed bases, which only give the weight of a sector.
+
     Attributes:
         tiling: If wires repeat each other's settings, a number for each that those wires share.
     """
@@ -134,8 +136,8 @@ class Design:
 
     def tiled(self, wires: Wires, tiling: tuple[int, ...]) -> "Design":
         """Give wire i of ``wires`` the local settings of this design's wire ``tiling[i]``."""
-        batch = replace(self.batches[0], settings=self.batches[0].settings.restrict(tiling))
-        return replace(self, wires=wires, batches=(batch,), tiling=tiling)
+        batches = (replace(each, settings=each.settings.restrict(tiling)) for each in self.batches)
+        return replace(self, wires=wires, batches=tuple(batches), tiling=tiling)
 
 
 class Layout(ABC):

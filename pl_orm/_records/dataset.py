@@ -19,12 +19,9 @@ from pl_orm._data.gate_noise import GateNoise
 from pl_orm._data.readout import Readout
 from pl_orm._estimators import variance
 from pl_orm._estimators.chain_rule import Answer, MomentEstimate
-from pl_orm._estimators.variance import Variance
+from pl_orm._estimators.variance import SIGNIFICANCE, Variance
 from pl_orm._protocols.analysis import Analysis, Repetition, average_of
 from pl_orm._protocols.base import Design, Protocol
-
-SIGNIFICANCE = 3
-"""The standard errors by which an estimate must exceed zero to be divided by."""
 
 _MOST_WEIGHT_ERROR = 0.05
 _CONFIDENCE = 0.99  # with few degrees of freedom, this asks for more than those
@@ -69,6 +66,7 @@ class Dataset:
         analyses, traces = self.analyses(moment, protocol)
         purity = float(average([each[0] for each in traces]))
         if moment.normalised and not purity > 0:
+            self._check_sector(moment, protocol)
             raise PurityError(
                 f"The purity estimate is {purity:.3g}, so the ratio would have no meaning or the "
                 "wrong sign. Use more shots, fewer wires or a less noisy circuit."
@@ -82,15 +80,18 @@ class Dataset:
 
     def check(self, moment: Moment, protocol: Protocol | None = None) -> None:
         """Warn of a doubtful sector, top eigenvalue or purity."""
-        if moment.needs_shots and moment.sector is not None:
-            weight, stderr = self._sector_weight(moment, protocol)
-            moment.sector._check_weight(weight, SIGNIFICANCE * stderr)
+        self._check_sector(moment, protocol)
         if moment.order < math.inf:
             self._check_purity(moment, protocol)
         elif moment.needs_shots:
             doubts = (each.doubt() for each in self.analyses(moment, protocol)[0])
             if doubt := next(filter(None, doubts), None):
                 warn(doubt, PurityWarning)
+
+    def _check_sector(self, moment: Moment, protocol: Protocol | None) -> None:
+        if moment.needs_shots and moment.sector is not None:
+            weight, stderr = self._sector_weight(moment, protocol)
+            moment.sector._check_weight(weight, SIGNIFICANCE * stderr)
 
     def _sector_weight(self, moment: Moment, protocol: Protocol | None) -> tuple[float, float]:
         weights, errors = np.transpose(

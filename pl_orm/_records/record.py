@@ -205,7 +205,7 @@ class Record:
         """Estimate the ordinary Tr(O ρ) from the same shots, with any calibration applied."""
         observable = Observable.parse(op)
         system = tuple(dict.fromkeys(w for each in observable.components for w in each.wires))
-        if not all(b.settings.is_local for d in self._data.designs for b in d.batches):
+        if not all(design.batches[0].settings.is_local for design in self._data.designs):
             system = next((w for w in self._data.repetitions if set(system) <= set(w)), system)
         # Tr ρ is 1, so the normalised form, which needs no shot, serves a constant.
         moment = Moment(observable, system, normalised=not observable.components, order=1)

@@ -11,6 +11,7 @@ from pl_orm._core.observables import Key, Wires
 from pl_orm._data.batch import Batch, Probe, Recipe
 from pl_orm._data.readout import Readout
 from pl_orm._ensembles.family import Family
+from pl_orm._ensembles.stabilizer import StabilizerSettings
 from pl_orm._ensembles.stored import read_settings, write_settings
 from pl_orm._ensembles.unitary import read_unitaries
 from pl_orm._protocols.base import Design
@@ -59,14 +60,17 @@ def _read_design(node: Node, reader: Reader, has_gate_counts: bool) -> Design:
     sizes = protocol._family(), len(set(tiling or wires)), has_gate_counts
     batches = tuple(_read_batch(each, reader, *sizes) for each in node.nodes("batches"))
     require(batches, "a design has no batch")
-    require(all(batch.probe for batch in batches[1:]), "only the first batch may lack a probe")
+    has_fixed = not protocol._has_probes and len(batches) == 2 and reader.version > 1
+    has_fixed &= isinstance(batches[-1].settings, StabilizerSettings) and not batches[0].probe
+    has_probes = all(batch.probe for batch in batches[1:])
+    require(has_probes or has_fixed, "only the first batch may lack a probe")
     terms = [_read_term(each, wires, batches) for each in node.nodes("terms")]
     require(len(dict(terms)) == len(terms), "a term is listed twice")
     require(protocol._has_probes or not (terms or batches[-1].probe), "only ORM has probes")
     design = Design(protocol, wires, batches, dict(terms))
     if not tiling:
         return design
-    is_local = batches[0].settings.is_local and not (terms or batches[-1].probe)
+    is_local = all(each.settings.is_local and not each.probe for each in batches) and not terms
     require(is_local and len(tiling) == len(wires) and max(tiling) < sizes[1], "a tiling is wrong")
     return design.tiled(wires, tiling)
 

@@ -34,6 +34,11 @@ class Circuit(NamedTuple):
     shots: int
     entangling: int
     preparation: list[Operator] | None = None
+    weighs_sector: bool = False  # and does nothing else
+
+    @property
+    def enters_gradient(self) -> bool:
+        return self.preparation is None and not self.weighs_sector
 
 
 class Experiment:
@@ -94,18 +99,20 @@ class Experiment:
         build, members, batches = OperatorBuilder(labels), [], []
         for batch in design.batches:
             wires, indices = tuple(design.wires[position] for position in batch.positions), []
-            suffixes = design.protocol._suffixes(batch)
+            suffixes, weighs = design.protocol._suffixes(batch), bool(batches) and not batch.probe
             for gates, shots in zip(suffixes, batch.shots.tolist(), strict=True):
                 is_fixed = all(gate.matrix is None for gate in gates)
                 key = (design.wires, wires, *gates) if is_fixed else object()
                 index = self._index.setdefault(key, len(self.circuits))
                 if index < len(self.circuits):
                     twin = self.circuits[index]
-                    self.circuits[index] = twin._replace(shots=twin.shots + shots)
+                    self.circuits[index] = twin._replace(
+                        shots=twin.shots + shots, weighs_sector=weighs and twin.weighs_sector
+                    )
                 else:
                     routed = gates if edges is None else route(gates, pairs)
                     circuit = Circuit(build(routed), wires, shots, self._entangling(routed))
-                    self.circuits.append(circuit)
+                    self.circuits.append(circuit._replace(weighs_sector=weighs))
                 indices.append(index)
             members.append(np.array(indices))
             if self.spending.gate_circuits:
@@ -186,5 +193,5 @@ class Experiment:
         ends = {w: [qml.probs(wires=list(w))] for w in {each.wires for each in self.circuits}}
         return [
             QuantumScript([*(operations if start is None else start), *suffix], ends[wires], shots)
-            for suffix, wires, shots, _, start in self.circuits
+            for suffix, wires, shots, _, start, _ in self.circuits
         ]

@@ -50,7 +50,7 @@ class Later(NamedTuple):
             operations, shifts = shifter.unwrap(tape.operations)
             pairs = zip(experiment.tapes(operations), experiment.circuits, strict=True)
             return [
-                Shiftable(final, shifts if circuit.preparation is None else [], len(circuit.suffix))
+                Shiftable(final, shifts if circuit.enters_gradient else [], len(circuit.suffix))
                 for final, circuit in pairs
             ], shifter.inputs
         tapes = experiment.tapes(tape.operations)
@@ -64,6 +64,7 @@ class Later(NamedTuple):
             final = QuantumScript(operations, final.measurements, shots=final.shots)
             if circuit.preparation is None:
                 suffix_length = len(operations) - _shared_length(operations, prefix)
+                shifts = shifts if circuit.enters_gradient else []
                 shiftables.append(Shiftable(final, shifts, suffix_length))
             else:
                 shiftables.append(Shiftable(final, [], len(operations)))

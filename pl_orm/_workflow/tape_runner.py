@@ -68,14 +68,14 @@ def _distinct_tapes(
         sources.append([])
         own_tapes = experiment.tapes(tape.operations)
         for circuit, own in zip(experiment.circuits, own_tapes, strict=True):
-            is_prepared = circuit.preparation is None
-            key = is_prepared, circuit.wires, *(circuit.preparation or ()), *circuit.suffix
+            is_shifted = circuit.enters_gradient
+            key = is_shifted, circuit.wires, *(circuit.preparation or ()), *circuit.suffix
             index = places.setdefault(key if len(experiments) > 1 else id(own), len(tapes))
             if index == len(tapes):
                 tapes.append(own)
             else:
                 tapes[index] = own.copy(shots=tapes[index].shots.total_shots + circuit.shots)
-            tapes[index].trainable_params = trainable if is_prepared else []
+            tapes[index].trainable_params = trainable if is_shifted else []
             sources[-1].append(index)
     return tapes, sources
 

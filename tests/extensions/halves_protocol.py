@@ -29,7 +29,7 @@ class HalvesAnalysis(MatrixAnalysis):
 
     @property
     def power(self):
-        first, second = (each.mean(axis=0) for each in np.array_split(self.shadow.replicas, 2))
+        first, second = (each.mean(axis=0) for each in np.array_split(self.shadow.by_settings, 2))
         return (first @ second + second @ first) / 2
 
     def linearise(self, observable, weights):

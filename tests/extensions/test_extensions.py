@@ -21,7 +21,7 @@ from extensions.mutual_information import mutual_information
 from pl_orm import BRM, ORM, Ensemble, Record, Shadow, distilled_expval, estimate, plan
 from pl_orm._ensembles.ensemble import FAMILIES
 from pl_orm._ensembles.family import Family
-from pl_orm._estimators.replicas import distinct_power
+from pl_orm._estimators.products import distinct_power
 from pl_orm._protocols.table import PROTOCOLS
 
 
@@ -112,5 +112,5 @@ def test_nothing_falls_through_to_a_default():
     with pytest.raises(ValueError, match="Unknown ensemble 'cyclic'"):
         Shadow(ensemble="cyclic")
     assert "design_order" in Family.__abstractmethods__
-    with pytest.raises(ValueError, match="Unknown order 4"):
-        distinct_power(np.zeros((5, 2, 2)), 4)
+    with pytest.raises(ValueError, match="Order 4 needs as many replicas"):
+        distinct_power(np.zeros((3, 2, 2)), 4)

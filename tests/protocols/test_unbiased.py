@@ -13,7 +13,7 @@ from enumeration import design_for, histograms, moment_for, value_and_gradient
 import pl_orm
 from pl_orm import BRM, ORM, Ensemble, Readout, Shadow
 from pl_orm._data.gate_noise import GateNoise
-from pl_orm._estimators.replicas import distinct_power, distinct_slope
+from pl_orm._estimators.products import distinct_power, distinct_slope
 
 CONFUSION = np.array(
     [[[0.97, 0.08], [0.03, 0.92]], [[0.9, 0.02], [0.1, 0.98]], [[1, 0.2], [0, 0.8]]]

@@ -1,7 +1,8 @@
 """Shadow at infinite order: its limits, its variance model and its analysis."""
 
 import math
-from functools import partial
+from dataclasses import replace
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -14,7 +15,9 @@ from pl_orm._estimators.chain_rule import Linearisation, MomentEstimate
 from pl_orm._estimators.dominant import DominantForm, DominantState
 from pl_orm._estimators.frame import Snapshots
 from pl_orm._estimators.pure_fit import Vector
+from pl_orm._estimators.variance import SIGNIFICANCE
 from pl_orm._protocols.analysis import Analysis, Repetition
+from pl_orm._protocols.shadow.sector_weight import sector_weight
 from pl_orm._protocols.variance_model import Guess, KernelStatistics, centred_norms
 
 MAX_DOMINANT_WIRES = 20  # a table of 64 settings then takes half a gigabyte
@@ -54,6 +57,7 @@ class DominantAnalysis(Analysis):
     def __init__(self, measured: Measured, repetition: Repetition) -> None:
         self.measured, self.system, self.sector = measured, repetition.system, repetition.sector
         settings, nearby = measured.batch.settings, repetition.nearby
+        self.repetition = replace(repetition, nearby=None)
         if settings.fraction < 1 and len(settings) < FEWEST_DOMINANT_SETTINGS:
             raise Unavailable(
                 f"Infinite order needs a complete design or {FEWEST_DOMINANT_SETTINGS} settings, "
@@ -70,8 +74,18 @@ class DominantAnalysis(Analysis):
     def _project(self, vector: Vector) -> Vector:
         return self.sector._project(vector[:, None], self.system)[:, 0] if self.sector else vector
 
+    @cached_property
+    def _sector_weight(self) -> tuple[float, float]:
+        return sector_weight(self.measured, self.system, self.repetition)
+
+    def sector_weight(self) -> tuple[float, float]:
+        return self._sector_weight
+
     def check(self, moment: Moment) -> None:
         if not self.state.agreement > _NO_AGREEMENT:
+            if self.sector is not None:
+                weight, stderr = self.sector_weight()
+                self.sector._check_weight(weight, SIGNIFICANCE * stderr)
             raise PurityError(self.doubt())
 
     def doubt(self) -> str | None:

@@ -2,12 +2,17 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from pl_orm._core.counts import Values
 from pl_orm._core.errors import Unsuitable
 from pl_orm._core.quantity import Moment
+from pl_orm._data.batch import Batch
+from pl_orm._estimators.replicas import HIGHEST_ORDER, num_replicas
+from pl_orm._protocols.base import Allotment, Design, Protocol
 from pl_orm._protocols.diagonal import MAX_MATRIX_STATE_WIRES
 from pl_orm._protocols.limits import RANDOM_CIRCUITS
 from pl_orm._protocols.shadow.dominant import (
@@ -16,15 +21,19 @@ from pl_orm._protocols.shadow.dominant import (
     MAX_DOMINANT_WIRES,
     dominant_variance,
 )
+from pl_orm._protocols.shadow.sector_bases import entangling, sector_bases
 from pl_orm._protocols.single_batch import SingleBatchLayout
 from pl_orm._protocols.variance_model import Guess, centred_norms
 
-MAX_REPLICATED_WIRES = 10  # each replica is a matrix, and they are multiplied in threes
+MAX_REPLICATED_WIRES = 10  # each replica is a matrix, and they are multiplied with each other
+
+_SECTOR_SHARE = 0.02  # of the shots, for the sector's weight; it raises other errors by 1 to 2%
+_ENOUGH_SECTOR_SHOTS = 100  # give a weight to ±0.05
 
 # The variance of Tr(Aρ³), for ρ = ψ + δ and Aψ = 0. The slope by δ is 3/2 that of order 2, so the
 # linear part about doubles. Of the quadratic part only Tr(A δψδ) is left, a share 2/d, and what the
 # other eigenvectors add. Tr(Aδ³) grows as the power 3/2 of the quadratic part. The last two
-# are tuned.
+# are tuned. Higher orders continue the pattern.
 _CUBIC_LINEAR, _CUBIC_QUADRATIC, _CUBIC_CUBIC = 2, 0.05, 1.5
 
 # Gate noise lowers the contrast, which leaves ψ alone, and bends ψ by a part of the loss. That
@@ -40,6 +49,12 @@ def check_shadow_size(num_wires: int, order: float) -> None:
             f"Infinite order fits a state vector, on at most {MAX_DOMINANT_WIRES} wires, not "
             f"{num_wires}. Use order=2 with protocol=pl_orm.ORM(), or fewer wires."
         )
+    if HIGHEST_ORDER < order < math.inf:
+        raise Unsuitable(
+            f"Shadow measures whole orders up to {HIGHEST_ORDER}, not {order}, as the products of "
+            "distinct shadows grow too many. Use a lower order, or distilled_expval with "
+            "order=math.inf, which is their limit."
+        )
     limit = MAX_REPLICATED_WIRES if order > 2 else MAX_MATRIX_STATE_WIRES
     remedy = "smaller groups of terms" if order == 1 else "order=math.inf, protocol=pl_orm.ORM()"
     if num_wires > limit and order < math.inf:
@@ -50,9 +65,47 @@ def check_shadow_size(num_wires: int, order: float) -> None:
 
 
 class ShadowLayout(SingleBatchLayout):
-    """A complete design where the budget allows, and as many random settings as fit otherwise."""
+    """A complete design where the budget allows, and as many random settings as fit otherwise.
+
+    Attributes:
+        fixed: The batch that measures the weight of a sector, which random settings hardly show.
+            It is left out if the budget has no room for it.
+    """
 
     most_random = RANDOM_CIRCUITS
+
+    def __init__(self, protocol: Protocol, allotment: Allotment) -> None:
+        super().__init__(protocol, allotment)
+        self.fixed: Batch | None = None
+        limits = self.limits
+        bases = None if self.is_complete else sector_bases(self.moments, self.wires, limits)
+        if bases is None or len(bases) >= (limits.max_circuits or math.inf):
+            return
+        shots = max(limits.min_shots, math.ceil(_SECTOR_SHARE * self.shots / len(bases)))
+        if limits.max_circuits:
+            limits = replace(limits, max_circuits=limits.max_circuits - len(bases))
+        with suppress(Unsuitable):
+            rest = allotment._replace(shots=self.shots - shots * len(bases), limits=limits)
+            super().__init__(protocol, rest)
+            equal = allotment.shots // (self.count + len(bases))
+            if limits.equal_shots and equal >= max(_ENOUGH_SECTOR_SHOTS, limits.min_shots):
+                shots, self.shots = equal, equal * self.count  # one job then holds them all
+            self.fixed = Batch(bases, np.full(len(bases), shots))
+            self._fixed_gates = max(entangling(each, self.wires, limits) for each in bases.graphs)
+        if self.fixed is None:
+            super().__init__(protocol, allotment)
+
+    @property
+    def num_circuits(self) -> int:
+        return self.count + (len(self.fixed.settings) if self.fixed else 0)
+
+    @property
+    def entangling(self) -> Values:
+        return np.maximum(super().entangling, [0, self._fixed_gates if self.fixed else 0])
+
+    def draw(self, rng: np.random.Generator) -> Design:
+        design = super().draw(rng)
+        return replace(design, batches=(*design.batches, self.fixed)) if self.fixed else design
 
     @property
     def most_complete(self) -> int:
@@ -97,12 +150,33 @@ class ShadowLayout(SingleBatchLayout):
         # a part from the shots, and one from the state's own weight in the settings left out.
         weight = guess.purity * math.sqrt(kernel.third * guess.stabilizerness / kernel.flat)
         quadratic = 2 * kernel.pooled * (1 / self.shots + left_out * weight) ** 2
-        if moment.order > 2:
-            share = 2 / 2.0 ** len(moment.system) + _CUBIC_QUADRATIC
-            linear *= _CUBIC_LINEAR
-            quadratic = share * quadratic + _CUBIC_CUBIC * quadratic**1.5
+        # Only the entries of δ inside the sector count.
+        inside = moment.sector._share() if moment.sector else 1.0
+        quadratic *= inside**2
+        if (order := moment.order) > 2:
+            # A further factor ρ scales every term by λ. In a ratio, only the outer two move ψ.
+            linear *= _CUBIC_LINEAR * guess.purity ** (order - 3)
+            linear *= 1 if moment.normalised else (order / 3) ** 2
+            quadratic = _nonlinear_variance(moment, guess, quadratic, inside)
         # A's trace meets δ² whole. Its traceless part meets one of two orderings of the pair.
         return linear + quadratic * (1 + guess.purity / 2) * (mean**2 + square / 2)
+
+
+def _nonlinear_variance(moment: Moment, guess: Guess, quadratic: float, inside: float) -> float:
+    """The terms with 2 to k factors δ, given the variance of Tr δ² in the sector."""
+    order, dimension = moment.order, inside * 2.0 ** len(moment.system)
+    count, total = num_replicas(len(moment.system), dimension, order), 0.0
+    for degree in range(2, order + 1):
+        term = _CUBIC_CUBIC ** (degree - 2) * quadratic ** (degree / 2)
+        if degree > 3:  # distinct replicas give only this share of the products
+            term /= math.perm(count, degree) / count**degree
+        if others := order - degree:
+            places = math.comb(order - 2, others)
+            term *= (2 * places / dimension + _CUBIC_QUADRATIC**others) * guess.purity ** (
+                others - 1
+            )
+        total += term
+    return total
 
 
 class DominantLayout(ShadowLayout):

@@ -29,7 +29,7 @@ class Shadow(SingleBatchProtocol):
     """Pooled shadows: settings that ignore the observable, and pairs of shots across all of them.
 
     It has the least error on up to about 10 wires, and near an eigenstate its error falls as
-    1/shots. It needs memory of 4ⁿ, and works on at most 12 wires.
+    1/shots. It needs memory of 4ⁿ, and works on at most 12 wires, or 10 at the orders 3 to 6.
 
     Args:
         ensemble: A name or an `Ensemble`. By default the one with the least predicted error.
@@ -64,6 +64,6 @@ class Shadow(SingleBatchProtocol):
                     "these wires on their own, or use a whole order."
                 )
             return DominantAnalysis(measured, repetition)
-        if order == 2 and wires == repetition.system:
+        if order == 2 and wires == repetition.system and repetition.sector is None:
             return PooledAnalysis(measured, wires)
         return ReplicatedAnalysis(measured, wires, repetition, order)
