@@ -84,7 +84,8 @@ def _flat(level: Matrices) -> Values:
 
 def _added(chosen: NDArray[np.bool_], level: Matrices) -> Matrices:
     """For each row of ``chosen``, the sum of its sets."""
-    return (chosen.astype(float) @ _flat(level)).view(complex).reshape(-1, *level.shape[1:])
+    sums: Matrices = (chosen.astype(float) @ _flat(level)).view(np.complex128)
+    return sums.reshape(-1, *level.shape[1:])
 
 
 def _inner(first: Matrices, second: Matrices) -> Matrices:

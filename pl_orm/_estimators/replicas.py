@@ -158,12 +158,27 @@ class ReplicatedForm(Form):
         if fraction > 0:
             parts.append(self._variance(shadow.by_shots).scaled(fraction))
         if fraction < 1:
-            parts.append(self._variance(shadow.by_settings).scaled(1 - fraction))
+            parts.append(self._variance(shadow.by_settings, fraction).scaled(1 - fraction))
         return variance.total(parts)
 
-    def _variance(self, replicas: Matrices) -> Variance:
-        """Sum the unbiased estimates of the Hoeffding components, none taken below zero."""
+    def _variance(self, replicas: Matrices, fraction: float = 0.0) -> Variance:
+        """Sum the unbiased estimates of the Hoeffding components, none taken below zero.
+
+        Parts of the share f of a finite design are anticorrelated. That hides 2f times the
+        quadratic component from the linear one, and leaves 1 − f of the quadratic one.
+        """
         if len(replicas) < 2 * self.shadow.order:
             return variance.UNKNOWN
         components = products.hoeffding_components(replicas, self.matrix, self.shadow.order)
+        if fraction:
+            components[0] += 2 * fraction * components[1] + self._of_own_pairs(replicas)
+            components[1] *= 1 - fraction
         return Variance(float(np.maximum(components, 0).sum()), len(replicas) - 1)
+
+    def _of_own_pairs(self, replicas: Matrices) -> float:
+        """What each replica's own square, with its weight f/B², adds to the linear component."""
+        count, images = len(replicas), self.matrix @ replicas
+        own = np.array([np.vdot(*pair).real for pair in zip(replicas, images, strict=True)])
+        pairs = (images.reshape(count, -1) @ replicas.sum(axis=0).conj().ravel()).real - own
+        pairs *= 2 / (count * (count - 1))
+        return count * (np.var(pairs + self.fraction * own / count**2, ddof=1) - pairs.var(ddof=1))

@@ -99,7 +99,8 @@ class Experiment:
         build, members, batches = OperatorBuilder(labels), [], []
         for batch in design.batches:
             wires, indices = tuple(design.wires[position] for position in batch.positions), []
-            suffixes, weighs = design.protocol._suffixes(batch), bool(batches) and not batch.probe
+            suffixes = design.protocol._suffixes(batch)
+            weighs = batch is not design.batches[0] and batch.probe is None
             for gates, shots in zip(suffixes, batch.shots.tolist(), strict=True):
                 is_fixed = all(gate.matrix is None for gate in gates)
                 key = (design.wires, wires, *gates) if is_fixed else object()

@@ -18,9 +18,13 @@ import pl_orm
 from pl_orm import Readout, Record, Sector, Shadow
 from pl_orm._core.counts import Counts
 from pl_orm._core.quantity import Request
+from pl_orm._data.batch import Measured
+from pl_orm._data.correction import Correction
 from pl_orm._estimators import products
+from pl_orm._protocols.analysis import Repetition
 from pl_orm._protocols.limits import Limits
 from pl_orm._protocols.shadow.sector_bases import sector_bases
+from pl_orm._protocols.shadow.sector_weight import sector_weight
 from pl_orm._records.dataset import Dataset
 
 OP = 0.3 * qml.I(0) + 0.8 * qml.Y(0) @ qml.X(1) - 0.5 * qml.Z(1)
@@ -256,6 +260,17 @@ def test_the_weight_with_readout_errors(order, count):
     assert abs(weight - np.trace(projector @ rho).real) < 4 * stderr < 0.05
 
 
+def test_the_weight_on_twenty_wires():
+    sector = Sector(qml.qchem.particle_number(20), 2)
+    wanted = moment_for(OP, 20, order=math.inf, sector=sector, normalised=True)
+    fixed = design_for(Shadow(ensemble="clifford"), wanted).batches[1]
+    counts = Counts.from_histograms([(np.array([3, 7], np.uint64), np.array([700, 300]))], 20)
+    measured = Measured(fixed, counts, Correction(), (0, 1))
+    repetition = Repetition(wanted.system, range(20), [measured] * 2, {}, 0, sector)
+    found = sector_weight(measured, wanted.system, repetition)
+    assert found == pytest.approx((0.7, math.sqrt(0.21 / 1000)), rel=0.01)
+
+
 def test_the_fixed_circuit_is_inside_the_budget_and_outside_the_gradient(tmp_path):
     def measure():
         return pl_orm.distilled_expval(OP, sector=NUMBER[0])
@@ -288,12 +303,27 @@ def test_the_fixed_circuit_is_exported_with_repeated_settings(tmp_path):
     )
     planned = pl_orm.plan(qnode)(0.0)
     planned.export(tmp_path / "out")
-    counts = {each.name: {"010": 400, "110": 100} for each in (tmp_path / "out").glob("*.qasm")}
+    counts = {each.name: {"010": 4000, "110": 1000} for each in (tmp_path / "out").glob("*.qasm")}
     record = Record.from_counts(tmp_path / "out", counts, bit_order="first_wire_left")
     (design,) = record._data.designs
     assert design.tiling
     found = record.nonlinear_expval(OP, [0, 1], sector=NUMBER[0])
     assert found.sector_weight == pytest.approx(0.8, abs=0.1)
+
+
+def test_the_fixed_circuit_beside_calibrations_and_later_noise():
+    def measure():
+        return pl_orm.nonlinear_expval(OP, sector=NUMBER[0])
+
+    protocol = Shadow(ensemble="haar", num_unitaries=30)
+    qnode = qnode_of(
+        measure, 100_000, protocol=protocol, readout="calibrate", gate_noise="calibrate"
+    )
+    qnode = qml.noise.insert(qnode, qml.PhaseDamping, 0.01, position="end")
+    angle = torch.tensor(0.8, dtype=torch.float64, requires_grad=True)
+    assert pl_orm.plan(qnode)(angle).gradient_circuits == 2 * 30
+    expected = np.trace(NUMBER[1] @ density(0.8, [0, 1])).real
+    assert pl_orm.estimate(qnode)(0.8).sector_weight == pytest.approx(expected, abs=0.04)
 
 
 def test_the_fixed_circuit_respects_a_limit_on_gates():
