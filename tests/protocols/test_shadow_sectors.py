@@ -184,7 +184,7 @@ def test_error_bars_in_a_sector(order, count):
     wanted, protocol = moment_for(OP, 2, order=order, sector=WORD[0]), Shadow(ensemble="local")
     design, answers = design_for(protocol, wanted, 900), []
     (whole,) = design.batches
-    for _ in range(60):
+    for _ in range(600 // order**2):
         rows = np.sort(rng.permutation(9)[:count])
         batch = replace(whole, settings=whole.settings.take(rows), shots=whole.shots[rows])
         answers.append(

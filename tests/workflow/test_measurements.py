@@ -256,7 +256,7 @@ def test_drawing():
             "at most 12 wires",
         ),
         (lambda: purity([]), "empty"),
-        (lambda: purity(order=4), "Unknown order"),
+        (lambda: purity(order=2.5), "Unknown order"),
         (lambda: StabilizerProjector(["XI", "ZI"]), "do not commute"),
         (lambda: StabilizerProjector(["XX", "ZZ", "YY"]), "contradicts"),
         (lambda: StabilizerProjector([2 * qml.X(0)]), "not a Pauli word"),
