@@ -100,10 +100,11 @@ def distinct_power(replicas: Matrices, order: int) -> Matrices:
     if count < order:
         raise ValueError(f"Order {order} needs as many replicas, and there are {count}.")
     if order > 3:
-        is_disjoint, total = _disjoint(count, order)[0], np.zeros(replicas.shape[1:], complex)
+        is_disjoint, total = _disjoint(count, order)[0], np.zeros_like(replicas[0], np.complex128)
         for _, levels in _levels(replicas, order):
             total += _inner(levels[order // 2 - 1], _added(is_disjoint, levels[-1]))
-        return total / math.perm(count, order)
+        total /= math.perm(count, order)
+        return total
     pooled, squares = replicas.sum(axis=0), replicas @ replicas
     pairs = pooled @ pooled - squares.sum(axis=0)
     if order == 2:
