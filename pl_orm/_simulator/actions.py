@@ -33,11 +33,13 @@ class Action:
 
     With ``prepares``, the one matrix is instead the state that replaces that of the wires: a
     density matrix, or a column vector. ``adjustable`` marks a gate that has parameters.
+    ``generator`` is the Pauli letter that a rotation of one wire turns about, and otherwise 0.
     """
 
     matrices: NDArray[np.complex128]
     adjustable: bool = False
     prepares: bool = False
+    generator: int = 0
 
     @property
     def is_gate(self) -> bool:

@@ -29,6 +29,7 @@ _SIMPLE = frozenset(
         *(qml.AmplitudeDamping, qml.GeneralizedAmplitudeDamping, qml.ThermalRelaxationError),
     ]
 )
+_GENERATORS = {qml.RZ: 1, qml.PhaseShift: 1, qml.T: 1, qml.RX: 2, qml.RY: 3}  # as Pauli letters
 _IDLE = (qml.Identity, qml.GlobalPhase, qml.Snapshot)
 _CHEAPER_IN_PARTS = (qml.MultiRZ, qml.QFT)  # than as a matrix on many wires
 _CONCRETE = (float, int, complex, np.ndarray, np.generic)
@@ -48,7 +49,7 @@ def _simple_action(kind: Any, *parameters: float | str) -> Action:
     if issubclass(kind, Channel):
         return Action(np.array(kind.compute_kraus_matrices(*parameters), dtype=complex))
     matrices = np.array([kind.compute_matrix(*parameters)], dtype=complex)
-    return Action(matrices, adjustable=bool(parameters))
+    return Action(matrices, adjustable=bool(parameters), generator=_GENERATORS.get(kind, 0))
 
 
 def _real_scalars(values: Sequence[Any]) -> list[float] | None:

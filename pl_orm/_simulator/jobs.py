@@ -1,19 +1,23 @@
 """Running groups in one process, each shared step once."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import groupby, repeat
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pl_orm._simulator import limits
 from pl_orm._simulator.actions import CircuitStep
+from pl_orm._simulator.encoding import Code
 from pl_orm._simulator.evolution import VACUUM, StateViews, evolve
-from pl_orm._simulator.readout import SuffixReader
+from pl_orm._simulator.readout import SuffixReader, row_slabs
 from pl_orm._simulator.sampling import frequencies
-from pl_orm._simulator.schedule import Group, MeasurementGroup, common_length
+from pl_orm._simulator.schedule import Group, MeasurementGroup, SuffixGroup
+from pl_orm._simulator.symmetric import SymmetricReader
 from pl_orm._simulator.tensors import Tensor
+from pl_orm._simulator.walk import walk
 
 TapeResults = dict[int, Any]
 
@@ -34,48 +38,50 @@ def stream(entropy: int, position: int) -> np.random.Generator:
 
 def run_job(job: Job) -> TapeResults:
     """Run one job in this process."""
-    results: TapeResults = {}
-    if not job.groups:
-        return results
-    reader = SuffixReader(job.steps, num_states=len({group.prefix for group in job.groups}))
-    for views, group in _walk(VACUUM, 0, job.groups, job.steps, limits.CHECKPOINT_BYTES):
-        rng = stream(job.entropy, group.positions[0])
-        values: list[Any] = []
-        if isinstance(group, MeasurementGroup):
-            values.extend(measure(views, rng) for measure in group.measurements)
-        else:
-            for rows in reader.read(group, views):
-                shots = group.shots[len(values) : len(values) + len(rows)]
-                values.extend(frequencies(rows, shots, rng))
-        results.update(zip(group.positions, values, strict=True))
-        del views  # or the state and its spectrum would live on beside the next
+    readers: dict[tuple[tuple[int, ...], int], SymmetricReader] = {}
+    general: dict[Code, list[Group]] = defaultdict(list)
+    for group in job.groups:
+        if isinstance(group, SuffixGroup):
+            key = group.wires, len(group.suffixes[0].measured)
+            if key not in readers:
+                readers[key] = SymmetricReader(job.steps, group.wires)
+            if readers[key].accept(group):
+                continue
+        general[group.prefix].append(group)
+
+    results = _run_general(general, job)
+    for reader in readers.values():
+        for group, distributions in reader.read():
+            rows = (distributions[part] for part in row_slabs(group))
+            results.update(_sample(group, rows, stream(job.entropy, group.positions[0])))
     return results
 
 
-def _walk(
-    state: Tensor, depth: int, groups: Sequence[Group], steps: Mapping[int, CircuitStep], room: int
-) -> Iterator[tuple[StateViews, Group]]:
-    """Yield each group with its state, given the state after the first ``depth`` steps of all.
+def _run_general(groups: Mapping[Code, list[Group]], job: Job) -> TapeResults:
+    """Run groups, given by their prefixes, on states that hold every Pauli mean."""
 
-    The largest branch goes last and takes over the state, so the shifts of a gradient keep one
-    checkpoint between them. Once checkpoints fill ``room``, further shared steps are repeated.
-    """
-    while True:
-        fork = common_length(groups[0].prefix, groups[-1].prefix)
-        state = evolve(state, [steps[number] for number in groups[0].prefix[depth:fork]])
-        depth = fork
-        arrived = [group for group in groups if len(group.prefix) == depth]
-        yield from zip(repeat(StateViews(state)), arrived)
-        if len(arrived) == len(groups):
-            return
-        *smaller, groups = sorted(_runs(groups[len(arrived) :], depth + 1), key=len)
-        left = room - state.array.nbytes
-        if left <= 0:
-            smaller = [run for branch in smaller for run in _runs(branch, None)]
-        for branch in smaller:
-            yield from _walk(state, depth, branch, steps, left)
+    def advance(state: Tensor, code: Code) -> Tensor:
+        return evolve(state, [job.steps[number] for number in code])
+
+    results: TapeResults = {}
+    reader = SuffixReader(job.steps, num_states=len(groups))
+    for prefix, state in walk(VACUUM, list(groups), advance, room=limits.CHECKPOINT_BYTES):
+        views = StateViews(state)
+        for group in groups[prefix]:
+            rng = stream(job.entropy, group.positions[0])
+            if isinstance(group, MeasurementGroup):
+                values = [measure(views, rng) for measure in group.measurements]
+                results.update(zip(group.positions, values, strict=True))
+            else:
+                results.update(_sample(group, reader.read(group, views), rng))
+        del state, views  # or the state and its spectrum would live on beside the next
+    return results
 
 
-def _runs(groups: Sequence[Group], length: int | None) -> list[list[Group]]:
-    """Split sorted groups by the first ``length`` steps of their prefixes."""
-    return [list(run) for _, run in groupby(groups, key=lambda group: group.prefix[:length])]
+def _sample(
+    group: SuffixGroup, distributions: Iterable[NDArray[np.float64]], rng: np.random.Generator
+) -> TapeResults:
+    values: list[Any] = []
+    for rows in distributions:
+        values.extend(frequencies(rows, group.shots[len(values) : len(values) + len(rows)], rng))
+    return dict(zip(group.positions, values, strict=True))

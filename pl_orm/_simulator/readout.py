@@ -29,6 +29,13 @@ def _num_bytes(prepared: Any) -> int:
     return getattr(prepared, "nbytes", 0)
 
 
+def row_slabs(group: SuffixGroup) -> list[slice]:
+    """The rows of a Clifford or transfer group that are read together, and so sampled together."""
+    is_clifford = group.method is Method.CLIFFORD
+    bits = len(group.suffixes[0].measured) if is_clifford else 2 * len(group.wires)
+    return slabs(len(group.suffixes), _ENTRIES_AT_ONCE >> bits)
+
+
 class SuffixReader:
     """Reads groups of suffixes, keeping what it works out about them for the next state."""
 
@@ -62,7 +69,7 @@ class SuffixReader:
 
     def _read_clifford(self, group: SuffixGroup, views: StateViews) -> _Rows:
         spectrum = views.spectrum(group.wires)
-        for rows in slabs(len(group.suffixes), _ENTRIES_AT_ONCE >> len(group.suffixes[0].measured)):
+        for rows in row_slabs(group):
             gather = self._prepare(trace_back, group.suffixes[rows], group.wires)
             yield gather.distributions(spectrum)
 
@@ -72,7 +79,7 @@ class SuffixReader:
             state = apply_block(state, block)
         measured = group.suffixes[0].measured
         order = (*measured, *[wire for wire in group.wires if wire not in measured])
-        for rows in slabs(len(group.suffixes), _ENTRIES_AT_ONCE // 4 ** len(group.wires)):
+        for rows in row_slabs(group):
             stack = state
             for wires, array in blocks:
                 stack = apply_block(stack, Block(wires, array[rows] if len(array) > 1 else array))

@@ -16,6 +16,11 @@ class Tensor(NamedTuple):
     wires: tuple[int, ...]
     array: NDArray[Any]
 
+    @property
+    def nbytes(self) -> int:
+        """The memory that the array takes."""
+        return self.array.nbytes
+
     def ordered(self, wires: Sequence[int]) -> NDArray[Any]:
         """Return a view of the array with its axes in the order of ``wires``."""
         return self.array.transpose(0, *[1 + self.wires.index(wire) for wire in wires])
