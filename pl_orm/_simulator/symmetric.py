@@ -17,7 +17,10 @@ from pl_orm._simulator.subgroup import Stages, Weights
 from pl_orm._simulator.walk import walk
 
 _FEWEST_WIRES = 6  # the whole state of fewer is too small for its size to matter
-_FEWEST_SYMMETRIES = 2  # a molecule's two spin parities; with fewer, fused blocks are about as fast
+# Symmetries that a state must keep. A small one needs a molecule's two spin parities. On 12 wires
+# fused blocks were twice as fast with those alone, and each further symmetry halves the time here.
+_FEWEST_SYMMETRIES, _FEWEST_IF_LARGE = 2, 4
+_LARGE = 18  # generators, above which a state and its weights leave the cache
 _ENTRIES_AT_ONCE = 1 << 16  # of the suffixes that are traced or read together, to stay in cache
 
 
@@ -31,6 +34,8 @@ class SymmetricReader:
     def __init__(self, steps: Mapping[int, CircuitStep], wires: tuple[int, ...]) -> None:
         self._steps, self._wires = steps, wires
         self._stages = Stages(steps, wires)
+        full = 2 * len(wires)
+        self._most_generators = max(min(full - _FEWEST_SYMMETRIES, _LARGE), full - _FEWEST_IF_LARGE)
         self._cuts: dict[Code, tuple[Code, Code] | None] = {}
         self._ends_stage: dict[int, bool] = {}
         self._groups: list[SuffixGroup] = []
@@ -76,7 +81,7 @@ class SymmetricReader:
         for end in compress(count(1), map(self._ends_stage.__getitem__, code)):
             path.append(self._stages.number(subgroup, code[start:end]))
             subgroup, start = self._stages.stages[path[-1]].after, end
-            if len(subgroup.letters) > 2 * len(self._wires) - _FEWEST_SYMMETRIES:
+            if len(subgroup.letters) > self._most_generators:
                 return None
         return tuple(path), code[start:]
 
