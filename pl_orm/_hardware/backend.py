@@ -159,7 +159,7 @@ class Backend:
             for name, value in self.profile.overrides().items():
                 restore.callback(setattr, plugin, name, getattr(plugin, name))
                 setattr(plugin, name, value)
-            results = qml.execute(tapes, self.device, diff_method=None, interface=None, cache=False)
+            results = self._results(tapes)
         num_wires, measurement = job[0].num_wires, job[0].measurement
         if measurement == "sample":
             return [histograms.from_samples(result, num_wires=num_wires) for result in results]
@@ -168,6 +168,15 @@ class Backend:
             return list(map(parse, results))
         shots, precision = [piece.shots for piece in job], self.profile.precision
         return histograms.from_frequencies(results, shots, num_wires=num_wires, precision=precision)
+
+    def _results(self, tapes: Sequence[QuantumScript]) -> Any:
+        device = self.device
+        if not self.profile.direct:
+            return qml.execute(tapes, device, diff_method=None, interface=None, cache=False)
+        # qml.execute inspects every parameter of every tape, which can outlast the simulation.
+        config = device.setup_execution_config()
+        ready, finish = device.preprocess_transforms(config)(tapes)
+        return finish(device.execute(ready, config))
 
 
 def _tighten(name: str, wanted: int | None, lowest: int, limit: int) -> int:

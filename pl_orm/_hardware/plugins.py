@@ -76,7 +76,9 @@ def _default_mixed(device: Any) -> Profile:
 
 
 def _orm_mixed(device: Any) -> Profile:
-    return replace(_SIMULATOR, circuits_per_job=UNLIMITED, probs_wires=62, holds_shots=False)
+    return replace(
+        _SIMULATOR, circuits_per_job=UNLIMITED, probs_wires=62, holds_shots=False, direct=True
+    )
 
 
 def _default_clifford(device: Any) -> Profile:
@@ -365,7 +367,12 @@ def describe(device: Any) -> Profile:
     if known is not None and known[0] != names[0][0] and profile.ideal_gates:
         # A user's subclass may add noise or lose shots, and only samples show how many came back.
         profile = replace(
-            profile, ideal_gates=False, transpiles=True, probs_wires=0, holds_shots=True
+            profile,
+            ideal_gates=False,
+            transpiles=True,
+            probs_wires=0,
+            holds_shots=True,
+            direct=False,
         )
     return _wrapped(profile, transforms) if transforms else profile
 
@@ -380,4 +387,4 @@ def _wrapped(profile: Profile, transforms: list[str]) -> Profile:
         )
     # A noise model may tie readout errors to probs, so keep that measurement while it fits.
     probs_wires = max(profile.probs_wires, 22 if profile.sampled_probs else 0)
-    return replace(profile, ideal_gates=False, probs_wires=probs_wires)
+    return replace(profile, ideal_gates=False, probs_wires=probs_wires, direct=False)

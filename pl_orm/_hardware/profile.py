@@ -48,6 +48,7 @@ class Profile:
     enforces_coupling: bool = False  # Whether the user's circuit must fit coupling_map too.
 
     # Running a job.
+    direct: bool = False  # Whether the device is called without qml.execute.
     overrides: Callable[[], Mapping[str, Any]] = dict  # Device attributes to set for one job.
     streams: tuple[RandomSource, ...] = ()
     placement: str = ""  # The machine and qubits; a checkpoint is resumed only on the same.

@@ -93,8 +93,8 @@ def test_memory_of_wide_systems(name, num_wires, num_tapes, shots, megabytes):
 def test_orm_mixed_gets_the_very_tapes_in_one_batch(monkeypatch):
     device = qml.device("orm.mixed", wires=3, seed=1)
     batches = []
-    execute = qml.execute
-    monkeypatch.setattr(qml, "execute", lambda t, *a, **k: batches.append(t) or execute(t, *a, **k))
+    execute = device.execute
+    monkeypatch.setattr(device, "execute", lambda t, *a: batches.append(t) or execute(t, *a))
     tapes = [uniform(10 + index % 7) for index in range(1200)]
     histograms = run(Backend(device), tapes)
     assert [list(map(id, batch)) for batch in batches] == [list(map(id, tapes))]
