@@ -5,13 +5,17 @@ gradient are timed on a sample of its circuits and extrapolated.
 """
 
 import argparse
+import itertools
+import math
 import resource
 import subprocess
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import pennylane as qml
+from against_zne import GATES, channel, problems
 from problems import Problem, chain, molecule, rms
 
 import pl_orm
@@ -86,6 +90,92 @@ def aer_seconds(tapes):
     simulator = AerSimulator(method="density_matrix", noise_model=model)
     shots = tapes[0].shots.total_shots
     return seconds(lambda: simulator.run(circuits, shots=shots).result().get_counts(), 2)
+
+
+def later_noise():
+    """The H₄ circuit of against_zne.py. Noise added afterwards reaches the suffixes too."""
+    import torch
+
+    _, hamiltonian, ansatz, start = next(each for each in problems() if each[0] == "H₄")
+    angles = torch.tensor(start + 0.1, requires_grad=True)
+
+    def depolarize(op, **_):
+        for wire in op.wires:
+            qml.DepolarizingChannel(0.002, wire)
+
+    model = qml.NoiseModel({qml.noise.op_in([qml.CNOT, qml.CZ]): depolarize})
+    for order in math.inf, 2:
+
+        @qml.transforms.decompose(gate_set=GATES)
+        @qml.qnode(qml.device("orm.mixed", wires=8, seed=0), shots=10**5)
+        def energy(angles, order=order):
+            ansatz(angles)
+            return pl_orm.distilled_expval(hamiltonian, order=order)
+
+        before = pl_orm.randomize(qml.add_noise(energy, model), seed=0)
+        after = qml.add_noise(pl_orm.randomize(energy, seed=0), model)
+        for name, repeats, run in (
+            ("value", 5, lambda qnode: qnode(angles.detach().numpy())),
+            ("value and gradient", 1, lambda qnode: qnode(angles).backward()),
+        ):
+            early, late = (seconds(partial(run, qnode), repeats) for qnode in (before, after))
+            print(f"H₄, order {order}, {name}, noise added after randomize: {late:.2f} s")
+            print(f"  added before: {early:.2f} s, a ratio of {late / early:.2f}")
+
+
+def sampled_shifts():
+    """Every shifted state of a noisy excitation ansatz, each read in two settings of its own."""
+    rng = np.random.default_rng(0)
+
+    def with_noise(gates):
+        return [
+            op
+            for gate in gates
+            for op in (gate, *(channel(0.002, w) for w in gate.wires if len(gate.wires) == 2))
+        ]
+
+    def ansatz(electrons, excitations):
+        gates = [qml.X(wire) for wire in range(electrons)]
+        for wires in excitations:
+            kind = qml.DoubleExcitation if len(wires) == 4 else qml.SingleExcitation
+            gates += kind(rng.normal(0, 0.1), wires).decomposition()
+        return with_noise(gates)
+
+    def batch(circuits, num_wires, settings):
+        """Suffixes as those of unbiased bases: S and CZ at random, then H on every wire."""
+        wires = range(num_wires)
+        phases = [*map(qml.S, wires), *map(qml.CZ, itertools.combinations(wires, 2))]
+        ending, measurements = list(map(qml.H, wires)), [qml.probs(wires=wires)]
+        return [
+            qml.tape.QuantumScript(
+                circuit + with_noise(g for g in phases if rng.random() < 0.5) + ending,
+                measurements,
+                shots=500,
+            )
+            for circuit in circuits
+            for _ in range(settings)
+        ]
+
+    def shifted(circuit):
+        return [
+            [*circuit[:place], qml.RY(op.data[0] + shift, op.wires), *circuit[place + 1 :]]
+            for place, op in enumerate(circuit)
+            for shift in (np.pi / 2, -np.pi / 2)
+            if op.name == "RY"
+        ]
+
+    h4 = [[2, 3, 4, 5], [0, 1, 4, 5], [0, 3, 4, 7], [1, 2, 5, 6], [1, 2, 4, 7], [0, 3, 5, 6]]
+    h4 += [[0, 1, 6, 7], [2, 3, 6, 7], [0, 2, 4, 6], [1, 3, 5, 7], [0, 4], [1, 5]]
+    lih = [[0, 1, 8, 9], [0, 1, 2, 9], [0, 1, 3, 8], [0, 1, 2, 3], [0, 1, 4, 5], [0, 1, 6, 7]]
+    lih += [[0, 2], [1, 3]]
+    with_core = [[wire + 2 for wire in wires] for wires in lih]
+    for name, tapes in (
+        ("H₄, 8 wires, all shifts", batch(shifted(ansatz(4, h4)), 8, 2)),
+        ("LiH, 10 wires, all shifts", batch(shifted(ansatz(2, lih)), 10, 2)),
+        ("LiH, 12 wires, one state", batch([ansatz(4, with_core)], 12, 64)),
+    ):
+        taken = seconds(partial(qml.execute, tapes, qml.device("orm.mixed"), cache=False), 2)
+        print(f"{name}, {len(tapes)} circuits on orm.mixed: {taken:.2f} s")
 
 
 def postprocessing():
@@ -178,7 +268,17 @@ def demo():
 
 
 PARTS = {
-    f.__name__: f for f in (gradient, postprocessing, ghz, wide_gradient, lithium_hydride, demo)
+    f.__name__: f
+    for f in (
+        gradient,
+        later_noise,
+        sampled_shifts,
+        postprocessing,
+        ghz,
+        wide_gradient,
+        lithium_hydride,
+        demo,
+    )
 }
 
 if __name__ == "__main__":

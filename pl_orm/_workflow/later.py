@@ -12,7 +12,8 @@ from pennylane.tape import QuantumScript
 from pl_orm._core.tracing import is_traced
 from pl_orm._hardware import Backend
 from pl_orm._workflow.experiment import Experiment
-from pl_orm._workflow.shifts import Shiftable, Shifter
+from pl_orm._workflow.gatewise import identical_length, transform_gatewise
+from pl_orm._workflow.shifts import Shift, Shiftable, Shifter
 from pl_orm._workflow.splitting import Split
 
 
@@ -56,17 +57,26 @@ class Later(NamedTuple):
         tapes = experiment.tapes(tape.operations)
         if not tapes:
             return [], []
-        transformed = self._transform(tapes)
-        (bare, *_), _ = self.pipeline([tapes[0].copy(operations=tape.operations)])
+        batch = [tapes[0].copy(operations=tape.operations), *tapes]
+        if results := transform_gatewise(self.pipeline, batch, tape.operations):
+            bare, *transformed = results
+        else:
+            transformed = list(self._transform(tapes))
+            (bare, *_), _ = self.pipeline(batch[:1])
         prefix, shiftables = shifter.unwrap(bare.operations)[0], []
+        starts: dict[int, tuple[list[Operator], list[Shift]]] = {}
         for final, circuit in zip(transformed, experiment.circuits, strict=True):
-            operations, shifts = shifter.unwrap(final.operations)
-            final = QuantumScript(operations, final.measurements, shots=final.shots)
+            cut = identical_length(final.operations, bare.operations)
+            if cut not in starts:
+                starts[cut] = shifter.unwrap(bare.operations[:cut])
+            (start, shifts), (rest, own) = starts[cut], shifter.unwrap(final.operations[cut:])
+            final = QuantumScript(start + rest, final.measurements, shots=final.shots)
             if circuit.preparation is None:
-                suffix_length = len(operations) - _shared_length(operations, prefix)
-                shiftables.append(Shiftable(final, shifts, suffix_length))
+                own = [shift._replace(position=shift.position + len(start)) for shift in own]
+                suffix_length = len(rest) - _shared_length(rest, prefix[len(start) :])
+                shiftables.append(Shiftable(final, shifts + own if own else shifts, suffix_length))
             else:
-                shiftables.append(Shiftable(final, [], len(operations)))
+                shiftables.append(Shiftable(final, [], len(final.operations)))
         return shiftables, shifter.inputs
 
     def _transform(self, tapes: list[QuantumScript]) -> Sequence[QuantumScript]:

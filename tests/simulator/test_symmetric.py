@@ -98,7 +98,9 @@ def test_each_rotation_is_worked_out_once(mocker):
 )
 def test_other_circuits_in_the_batch_use_the_whole_state(extra, mocker):
     circuit, evolve = excitations((0.7, -1.1, 2.0)), mocker.spy(jobs, "evolve")
-    tapes = [QuantumScript(start + circuit, [qml.probs(WIRES)]) for start in ([], [qml.X(0), *extra])]
+    tapes = [
+        QuantumScript(start + circuit, [qml.probs(WIRES)]) for start in ([], [qml.X(0), *extra])
+    ]
     results = qml.execute(tapes, qml.device("orm.mixed"))
     assert evolve.call_count == 1
     np.testing.assert_allclose(results, qml.execute(tapes, qml.device("default.mixed")), atol=1e-10)
