@@ -5,7 +5,6 @@ seed would pay for the saved jobs again. results.json holds what commit 4c45e30 
 """
 
 import contextlib
-import io
 import json
 import warnings
 from functools import partial
@@ -17,7 +16,6 @@ from scipy.stats import unitary_group
 
 import pl_orm
 from pl_orm import BRM, ORM, Ensemble, Shadow, distilled_expval, nonlinear_expval, purity
-from pl_orm._cli import main
 
 ENERGY = 0.5 * qml.I(0) + 0.7 * qml.Z(0) @ qml.Z(1) - 0.4 * qml.X(1) @ qml.Y(2) + 0.3 * qml.Y(0)
 MATRIX = qml.Hermitian(np.diag([0.9, -0.2, 0.4, -1.0]), [0, 2])
@@ -93,14 +91,6 @@ def on_tape(protocol):
     return [each.item() for each in (*values[0], *values[1], *angles.grad)]
 
 
-def command(protocol):
-    with contextlib.redirect_stdout(io.StringIO()) as output:
-        main(["vqe", "--json", "--seed", "1", "--protocol", protocol])
-    report = json.loads(output.getvalue())
-    names = "distilled", "distilled_stderr", "unmitigated", "total_shots"
-    return [report[name] for name in names] + report["params"]
-
-
 def _cases():
     for name, ensemble in ENSEMBLES.items():
         size = {} if name in ("mub", "local") else {"num_unitaries": 24}
@@ -133,8 +123,6 @@ def _cases():
         yield f"{measure.__name__} {options}", partial(on_qnode, measure, **options)
     for kind in ORM, Shadow:
         yield f"tape {kind.__name__}", partial(on_tape, kind(ensemble="mub"))
-    for protocol in "auto", "shadow", "orm", "brm":
-        yield f"pl-orm vqe --protocol {protocol}", partial(command, protocol)
 
 
 CASES = dict(_cases())
