@@ -7,15 +7,15 @@ import argparse
 
 import numpy as np
 import pennylane as qml
-from against_zne import noisy, optimised, problems
+from ansatzes import case, noisy
 from problems import ground
 
 import pl_orm
 
 
 def main(repeats, shots=100_000, noise=0.002):
-    _, hamiltonian, ansatz, start = next(problems())
-    operations, truth = optimised(hamiltonian, ansatz, start)[0], ground(hamiltonian)[0]
+    hamiltonian, operations = case("H₂").hamiltonian, case("H₂").operations
+    truth = ground(hamiltonian)[0]
     symmetries = qml.symmetry_generators(hamiltonian)
     own = pl_orm.Sector(symmetries, qml.qchem.optimal_sector(hamiltonian, symmetries, 2))
     print("| Sector | Circuits | Bias (mHa) | Spread | Mean stderr | Error at 1e9 |")

@@ -15,7 +15,7 @@ from functools import partial
 
 import numpy as np
 import pennylane as qml
-from against_zne import GATES, channel, problems
+from ansatzes import GATES, H4_DOUBLES, channel, excitations
 from problems import Problem, chain, molecule, rms
 
 import pl_orm
@@ -93,10 +93,10 @@ def aer_seconds(tapes):
 
 
 def later_noise():
-    """The H₄ circuit of against_zne.py. Noise added afterwards reaches the suffixes too."""
+    """The H₄ circuit of ansatzes.py. Noise added afterwards reaches the suffixes too."""
     import torch
 
-    _, hamiltonian, ansatz, start = next(each for each in problems() if each[0] == "H₄")
+    hamiltonian, (ansatz, start) = molecule("H4"), excitations(4, H4_DOUBLES)
     angles = torch.tensor(start + 0.1, requires_grad=True)
 
     def depolarize(op, **_):

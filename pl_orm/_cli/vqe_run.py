@@ -27,9 +27,9 @@ PROTOCOLS: dict[str, Callable[[], Any]] = {
 # Default shots of the final evaluation, tuned on the molecules of benchmarks/whole_runs.py.
 _NARROW_SHOTS, _WIDE_SHOTS, _NARROW_QUBITS = 10**6, 10**7, 4  # at a whole order, with no sector
 _SHOTS_A_DIMENSION = 5000  # at infinite order, where the error goes as dimension/(shots · weight²)
-_FEWEST_DOMINANT_SHOTS, _FEWEST_LAYERED_SHOTS = 10**4, 10**5
+_FEWEST_DOMINANT_SHOTS, _FEWEST_LAYERED_SHOTS = 16_000, 10**5
 # Steps that are scaled by the curvature err at second order, so they need less than the result.
-_STEP_SHARE, _FEWEST_STEP_SHOTS = 4, 4000
+_STEP_SHARE, _FEWEST_STEP_SHOTS = 4, 8000
 _QUIET_SECONDS = 5
 
 

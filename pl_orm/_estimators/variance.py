@@ -86,7 +86,8 @@ def total(parts: Iterable[Variance]) -> Variance:
     skew = None
     if any(part.skew for part in parts):  # Third cumulants add, and each is variance · curvature.
         rows = np.array([part.skew or (part.value, part.value, 0.0) for part in parts])
-        skew = Skew(*rows[:, :2].sum(axis=0), rows[:, 2] @ [part.value / value for part in parts])
+        plain, least, _ = rows.sum(axis=0)
+        skew = Skew(plain, least, rows[:, 2] @ [part.value / value for part in parts])
     return Variance(value, 1 / spread if spread else math.inf, skew)
 
 

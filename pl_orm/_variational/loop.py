@@ -51,7 +51,7 @@ def vqe(
             tensors; these work on a copy of ``params``. An instance must hold the tensor
             ``params``, and moves it in place. The default is Adam with ``lr=0.1``.
         steps: The most steps, those of a resumed checkpoint included.
-        shots: The most shots of one evaluation. A gradient gets 1 to 16 times the step's shots,
+        shots: The most shots of one evaluation. A gradient gets up to 16 times the step's shots,
             more for more parameters. ``None`` is exact mode, on a simulator.
         initial_shots: Where the shots start. By default a sixteenth of ``shots``, or less if the
             budget is tight. They double whenever ``patience`` steps show no significant fall.

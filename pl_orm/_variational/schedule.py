@@ -23,6 +23,7 @@ _SIGNIFICANCE = 2
 # order a gradient's noise vanishes with the gradient, so it needs far less than at a whole order.
 _SHOTS_A_PARAMETER, _DOMINANT_SHOTS_A_PARAMETER = 2, 1 / 5  # times the value's
 _MOST_GRADIENT_SHOTS = 16  # likewise
+_FEWEST_GRADIENT_SHOTS = 400  # in all: two circuits on a device that takes no fewer than 200
 _CIRCUITS_A_PARAMETER = 16  # eight pairs, each with a relative noise of about 1
 _CIRCUITS_BY_ROOT = 2  # times √shots: at a whole order, the choice of settings adds noise for good
 _STEPS_THAT_CIRCUITS_SHOULD_LAST = 10
@@ -103,10 +104,12 @@ class Schedule:
     def gradient_budget(self, shots: int, num_params: int, order: float) -> tuple[int, int]:
         """The most shots and circuits of a gradient, for a value of ``shots``."""
         each = _DOMINANT_SHOTS_A_PARAMETER if order == math.inf else _SHOTS_A_PARAMETER
-        shots = int(shots * min(max(1, each * num_params), _MOST_GRADIENT_SHOTS))
+        shots = int(shots * min(each * num_params, _MOST_GRADIENT_SHOTS))
         by_shots = 0 if order == math.inf else _CIRCUITS_BY_ROOT * math.isqrt(shots)
         circuits = max(_CIRCUITS_A_PARAMETER * num_params, by_shots)
-        return shots, int(max(2, min(circuits, self._circuits_a_step * 2 / 3)))
+        return max(shots, _FEWEST_GRADIENT_SHOTS), int(
+            max(2, min(circuits, self._circuits_a_step * 2 / 3))
+        )
 
     @property
     def final_circuits(self) -> float:

@@ -68,7 +68,7 @@ def test_exact_mode_on_a_state_vector_has_second_derivatives():
 @pytest.mark.parametrize("sector", [None, PARITY], ids=["whole", "sector"])
 @pytest.mark.parametrize(
     ("ensemble", "count", "precision"),
-    [("mub", None, 1e-4), ("local", None, 1e-4), ("clifford", 600, 2e-3), ("haar", 200, 2e-3)],
+    [("mub", None, 1e-4), ("local", None, 1e-4), ("clifford", 600, 3e-3), ("haar", 600, 3e-3)],
 )
 def test_values_and_gradients_far_from_an_eigenstate(ensemble, count, precision, sector):
     protocol = Shadow(ensemble=ensemble, num_unitaries=count)

@@ -236,7 +236,7 @@ def test_the_ansatz_can_reach_chemical_accuracy(tmp_path, geometry, sizes):
 
     start = ansatz.state(ansatz.start).real
     best = minimize(energy, ansatz.start + 0.01).x
-    state = ansatz.state(-best).real
+    state = ansatz.state(best).real
     assert 0 < state @ matrix @ state - system.exact < 0.0004
 
 
