@@ -102,6 +102,9 @@ class Problem:
 
 def dense_moment(observable, rho, *, order=2, normalised=True):
     wires = range(len(rho).bit_length() - 1)
+    if order == np.inf:
+        top = np.linalg.eigh(rho)[1][:, -1]
+        rho, order = np.outer(top, top.conj()), 2
     rest = np.linalg.matrix_power(rho, order - 1)
     matrix = (
         observable.sparse_matrix(wires) if observable.pauli_rep else qml.matrix(observable, wires)

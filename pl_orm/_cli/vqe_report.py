@@ -49,6 +49,9 @@ def summary(options: argparse.Namespace, solved: Solved) -> dict[str, Any]:
         ansatz.state(result.params.tolist()),
         ansatz.hamiltonian.sparse_matrix(range(ansatz.num_qubits)),
     )
+    if sector is not None:
+        state = sector._project(state[:, None], tuple(range(ansatz.num_qubits)))[:, 0]
+        state = state / np.linalg.norm(state)
     history = [{name: getattr(step, name) for name in _STEP_FIELDS} for step in result.history]
     return {
         "version": 1,

@@ -1,5 +1,6 @@
 """Layers of Haar-random two-wire gates on a line: an approximate design."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,14 @@ class Brickwork(Haar):
     def __post_init__(self) -> None:
         if not self.depth:
             raise ValueError("Brickwork needs a depth. Use pl_orm.Ensemble('brickwork', depth=8).")
+
+    def relative_bias(self, num_wires: int) -> float:
+        """A layer leaves 0.8 cos(π/n) of it, the second eigenvalue of the two-copy transfer matrix.
+
+        The factor 3n makes this a bound on every figure of benchmarks/brickwork_bias.py.
+        """
+        rate = 0.8 * math.cos(math.pi / max(2, num_wires))
+        return math.expm1(3 * num_wires * rate**self.depth)
 
     def entangling_gates(self, size: int) -> Values:
         return np.full(2, 3.0 * ((self.depth * (size - 1) + 1) // 2))  # three CNOTs a gate

@@ -13,6 +13,7 @@ from pl_orm._ensembles.haar import Haar
 class Custom(Haar):
     sampler: Any = None
     design_order: int = 2
+    is_smooth = False
 
     def __post_init__(self) -> None:
         if not callable(self.sampler):

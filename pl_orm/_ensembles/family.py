@@ -8,6 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pl_orm._core.counts import Values
+from pl_orm._ensembles import tails
 from pl_orm._ensembles.settings import Settings
 from pl_orm._ensembles.stabilizer import StabilizerSettings
 
@@ -35,6 +36,7 @@ class Family(ABC):
     Attributes:
         serves_subsystems: Whether several systems are to share one design. It needs blocks of one.
         is_stabilizer: Whether the settings are stabilizer bases, which map Pauli words to others.
+        is_smooth: Whether it is a continuous distribution, whose tails are lighter.
         is_concentrated: Whether a few of its settings can hold most of a state's weight, so that
             it is worth using only whole.
         mixes_eigenspaces: Whether ORM may give each eigenspace of a matrix one Haar-random
@@ -45,6 +47,7 @@ class Family(ABC):
     serves_subsystems: bool = False
 
     is_stabilizer: ClassVar[bool] = False
+    is_smooth: ClassVar[bool] = False
     is_concentrated: ClassVar[bool] = False
 
     @property
@@ -71,6 +74,14 @@ class Family(ABC):
     @property
     def mixes_eigenspaces(self) -> bool:
         return False
+
+    def relative_bias(self, num_wires: int) -> float:
+        """A bound on the purity's, for an ensemble that is only nearly a design."""
+        return 0.0
+
+    def skewness(self, blocks: Blocks, count: int, population: float) -> float:
+        """The greatest that a mean over ``count`` settings can have."""
+        return tails.skewness(blocks, count, count / population, is_smooth=self.is_smooth)
 
     def blocks(self, *runs: int) -> Blocks:
         """Cut runs of neighbouring wires into blocks. Only global ensembles span the gaps."""

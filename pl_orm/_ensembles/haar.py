@@ -30,6 +30,7 @@ class Haar(Family):
     """Families of other dense gates replace `places` or `unitaries`."""
 
     design_order = 3  # of every order, but no estimator needs more
+    is_smooth = True
 
     @property
     def mixes_eigenspaces(self) -> bool:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from pl_orm._core.fields import Json, Node, Reader, Writer
 from pl_orm._core.gates import Gate
 from pl_orm._core.walsh import from_pauli_spectrum, pauli_spectrum, walsh
+from pl_orm._ensembles import tails
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,6 +40,16 @@ class Settings(ABC):
     def fraction(self) -> float:
         """The share of the population that was drawn; 1 for a complete design."""
         return len(self) / self.population if self.population else 0.0
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether they come from a continuous distribution, and not from a few special bases."""
+        return False
+
+    @property
+    def skewness(self) -> float:
+        """The greatest that a mean over these settings can have."""
+        return tails.skewness(self.block_sizes, len(self), self.fraction, is_smooth=self.is_smooth)
 
     @property
     def is_local(self) -> bool:

@@ -18,6 +18,7 @@ from pl_orm._ensembles.settings import Settings, SpectralSettings
 MAX_GATE_WIRES = 12
 _TOLERANCE = 2e-5
 _ENTRIES_AT_ONCE = 1 << 20
+_SMOOTHNESS_SAMPLE = 1_000
 
 
 def unitarity_defect(matrices: NDArray[np.complex128]) -> NDArray[np.float64]:
@@ -56,6 +57,12 @@ class LayeredSettings(Settings):
     @property
     @abstractmethod
     def layers(self) -> Layers: ...
+
+    @property
+    def is_smooth(self) -> bool:
+        """The entries of Clifford gates, which a custom ensemble may hold, have few sizes."""
+        sizes = np.abs(self.layers[0][1][:_SMOOTHNESS_SAMPLE, 0, 0])
+        return len(np.unique(sizes.round(6))) > len(sizes) / 2
 
     def rotate(self, vector: NDArray[np.complex128]) -> NDArray[np.complex128]:
         return _rotate(self.layers, vector[:, None])[:, :, 0]

@@ -80,9 +80,11 @@ class Answer:
         parts: list[Variance] = []
         by_batch: dict[tuple[int, int], list[tuple[float, Measured, Form]]] = defaultdict(list)
         pools: dict[tuple[int, int], dict[tuple[int, float], float]] = defaultdict(dict)
+        repetitions = 1
         for scale, count, linearisation in self._linearisations():
             if count > 2 and len(self.estimates) == 1:  # several moments take means
                 scale *= math.sqrt(math.pi / 2 - _MEDIAN_CORRECTION / count)
+                repetitions = count
             parts.append(linearisation.unseen.scaled(scale**2))
             for measured, form in linearisation.forms.items():
                 by_batch[measured.source].append((scale, measured, form))
@@ -98,8 +100,14 @@ class Answer:
             # What a probe's chance leaves out of its variance is in that of the sample.
             if scale := scale * math.sqrt(measured.batch.inclusion):
                 each = effort / math.sqrt(len(by_batch))
-                parts.append(form.variance(rng, effort=each).times(scale))
-        return variance.total(parts)
+                tail = max(term.tail(part.batch.settings) for _, part, term in terms)
+                parts.append(form.variance(rng, effort=each).times(scale)._replace(tail=tail))
+        total = variance.total(parts)
+        # A mean evens out the skew of its repetitions, but a median keeps it as a bias: the third
+        # cumulant of one repetition over six times its variance, which is about its curvature.
+        if repetitions > 1 and total.skew:
+            total = variance.total([total, Variance((repetitions * total.skew.curvature) ** 2)])
+        return total._replace(tail=total.tail * math.sqrt(repetitions))
 
 
 class _Sum(Form):

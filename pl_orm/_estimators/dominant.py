@@ -114,6 +114,12 @@ class DominantState:
         return self.halves.mean(axis=(0, 2))[:, None] + differences @ signs
 
     @property
+    def tail(self) -> float:
+        """The fit takes out the state's own peaks, and global settings spread those of the rest."""
+        is_spread = len(self.settings.block_sizes) == 1 and not self.settings.population
+        return 0.0 if is_spread else self.settings.skewness
+
+    @property
     def wobble(self) -> float:
         """A bound on ψ's variance in its noisiest direction: √Tr C² for its covariance C."""
         _, pairs, _ = _hoeffding((self.groups.conj().T @ self.groups).real / self.weight)
@@ -154,6 +160,9 @@ class DominantForm(Form):
 
     def influence(self, weights: Values) -> Values:
         return (self._table(weights) * self._residuals(self.data.frequencies)).sum(axis=1)
+
+    def tail(self, settings: Settings) -> float:
+        return self.state.tail
 
     def variance(self, rng: np.random.Generator, *, effort: float) -> Variance:
         """That of a mean over pairs of G independent groups."""

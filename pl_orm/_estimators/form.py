@@ -6,9 +6,13 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from pl_orm._core.counts import Counts, Values
+from pl_orm._ensembles.settings import Settings
 from pl_orm._estimators import variance
 from pl_orm._estimators.kernels import Scores
 from pl_orm._estimators.variance import Variance
+
+# In larger tables, or with less of the variance quadratic, a symmetric interval covers 94%.
+_MOST_SKEWED_ENTRIES, _LEAST_SKEWED_SHARE = 2**13, 0.01
 
 
 class Form(ABC):
@@ -33,6 +37,10 @@ class Form(ABC):
         """The variance from events too rare for the data to show them."""
         return Variance(0.0)
 
+    def tail(self, settings: Settings) -> float:
+        """The greatest skewness from the draw of its ``settings``."""
+        return settings.skewness
+
     def variance(self, rng: np.random.Generator, *, effort: float) -> Variance:
         """Mix the noise between settings and within them by the share of the design drawn."""
         data, fraction = self.data, self.fraction
@@ -50,5 +58,14 @@ class Form(ABC):
         first = fraction * shots[0] + (1 - fraction) * (settings[0] + lost)
         second = (fraction * math.sqrt(shots[1]) + (1 - fraction) * math.sqrt(settings[1])) ** 2
         freedom = math.inf if fraction == 1 else len(data) - 1
-        observed = Variance(variance.combined(first, second), freedom)
-        return variance.total([observed, self.unseen()])
+        return variance.total([self.with_skew(first, second, freedom, rng), self.unseen()])
+
+    def with_skew(
+        self, first: float, second: float, freedom: float, rng: np.random.Generator
+    ) -> Variance:
+        """V₁ + V₂, with the skew that shot noise has in a few dimensions near an eigenstate."""
+        is_small = len(self.data) << self.data.num_wires <= _MOST_SKEWED_ENTRIES
+        if self.fraction < 1 or not is_small or not second > _LEAST_SKEWED_SHARE * first:
+            return Variance(variance.combined(first, second), freedom)
+        curvature = variance.curvature_of(self.entry_scores, self.data, rng.spawn(1)[0])
+        return variance.skewed(first, second, curvature, freedom)

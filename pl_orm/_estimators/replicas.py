@@ -154,6 +154,9 @@ class ReplicatedForm(Form):
         if fraction and shadow.order == 2 and shots < variance.MIN_SHOTS:
             # The noise between settings holds that within them, where so few replicas raise it.
             return self._variance(shadow.by_settings).scaled(1 + fraction / (shots - 1))
+        if fraction == 1 and len(shadow.by_shots) >= 2 * shadow.order:
+            first, *rest = self._components(shadow.by_shots)
+            return self.with_skew(first, sum(rest), len(shadow.by_shots) - 1, rng)
         parts = []
         if fraction > 0:
             parts.append(self._variance(shadow.by_shots).scaled(fraction))
@@ -162,18 +165,21 @@ class ReplicatedForm(Form):
         return variance.total(parts)
 
     def _variance(self, replicas: Matrices, fraction: float = 0.0) -> Variance:
-        """Sum the unbiased estimates of the Hoeffding components, none taken below zero.
+        if len(replicas) < 2 * self.shadow.order:
+            return variance.UNKNOWN
+        return Variance(float(self._components(replicas, fraction).sum()), len(replicas) - 1)
+
+    def _components(self, replicas: Matrices, fraction: float = 0.0) -> Values:
+        """The unbiased estimates of the Hoeffding components, none taken below zero.
 
         Parts of the share f of a finite design are anticorrelated. That hides 2f times the
         quadratic component from the linear one, and leaves 1 − f of the quadratic one.
         """
-        if len(replicas) < 2 * self.shadow.order:
-            return variance.UNKNOWN
         components = products.hoeffding_components(replicas, self.matrix, self.shadow.order)
         if fraction:
             components[0] += 2 * fraction * components[1] + self._of_own_pairs(replicas)
             components[1] *= 1 - fraction
-        return Variance(float(np.maximum(components, 0).sum()), len(replicas) - 1)
+        return np.maximum(components, 0)
 
     def _of_own_pairs(self, replicas: Matrices) -> float:
         """What each replica's own square, with its weight f/B², adds to the linear component."""

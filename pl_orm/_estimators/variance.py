@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pl_orm._core.counts import Counts, Values
+from pl_orm._ensembles.tails import LEAST_SKEWNESS
 
 ScoresOf = Callable[[Values], Values]
 """The gradient of the quadratic form at other frequencies, evaluated at the data's entries."""
@@ -28,7 +29,8 @@ NEGLIGIBLE_FRACTION = 0.02
 
 _MANY_COLLISIONS = 100  # ordered pairs; their count is then within 15% of its mean
 _MOST_DEALS, _DEALT_ENTRIES = 24, 2**16  # more deals no longer steady an error bar; milliseconds
-_LEAST_QUADRATIC, _SKEW_ALLOWANCE = 0.6, 8  # see `skewed`
+_CURVATURE_PROBES = 4  # near an eigenstate every direction curves alike, so a few suffice
+_LEAST_QUADRATIC, _SKEW_ALLOWANCE = 0.6, 32  # see `skewed`
 
 
 class Skew(NamedTuple):
@@ -58,14 +60,18 @@ class Skew(NamedTuple):
 
 
 class Variance(NamedTuple):
-    """An estimated variance, and the degrees of freedom of that estimate."""
+    """An estimated variance, and the degrees of freedom of that estimate.
+
+    ``tail`` is the greatest skewness that the draw of the settings could give the estimate.
+    """
 
     value: float
     freedom: float = math.inf
     skew: Skew | None = None
+    tail: float = 0.0
 
     def scaled(self, factor: float) -> "Variance":
-        return Variance(self.value * factor if factor else 0.0, self.freedom)
+        return self._replace(value=self.value * factor if factor else 0.0, skew=None)
 
     def times(self, scale: float) -> "Variance":
         """That of the estimate times a number."""
@@ -78,24 +84,33 @@ UNKNOWN = Variance(math.inf)
 
 def total(parts: Iterable[Variance]) -> Variance:
     """Add independent variances, with Satterthwaite's degrees of freedom."""
+    parts = list(parts)
+    value = sum(part.value for part in parts if part.value > 0)
+    if not 0 < value < math.inf:
+        return Variance(value, tail=0 if value else max((part.tail for part in parts), default=0))
     parts = [part for part in parts if part.value > 0]
-    value = sum(part.value for part in parts)
-    if math.isinf(value):
-        return UNKNOWN
+    tail = sum(part.tail * (part.value / value) ** 1.5 for part in parts)
     spread = sum((part.value / value) ** 2 / part.freedom for part in parts)
     skew = None
     if any(part.skew for part in parts):  # Third cumulants add, and each is variance · curvature.
         rows = np.array([part.skew or (part.value, part.value, 0.0) for part in parts])
         plain, least, _ = rows.sum(axis=0)
         skew = Skew(plain, least, rows[:, 2] @ [part.value / value for part in parts])
-    return Variance(value, 1 / spread if spread else math.inf, skew)
+    return Variance(value, 1 / spread if spread else math.inf, skew, tail)
 
 
 def of_mean(values: Values) -> Variance:
-    """The variance of the mean of independent draws."""
-    if len(values) < 2:
+    """The variance of the mean of independent draws. Its interval leans towards their tail.
+
+    Under an exponential tilt, the variance of a draw grows with its mean by m₃/m₂.
+    """
+    if (count := len(values)) < 2:
         return UNKNOWN
-    return Variance(float(np.var(values, ddof=1)) / len(values), len(values) - 1)
+    deviations = values - values.mean()
+    squares = float(deviations @ deviations)
+    value = squares / (count - 1) / count
+    curvature = float((deviations**3).sum()) / (4 * count * squares) if squares else 0.0
+    return Variance(value, count - 1, Skew(value, value, curvature))
 
 
 def of_sample(left_out: Values, shares: Values) -> Variance:
@@ -107,7 +122,8 @@ def of_sample(left_out: Values, shares: Values) -> Variance:
     if count == 1:
         return Variance(math.inf if shares[0] else 0.0)
     deviations = shares - np.average(shares, weights=left_out)
-    return Variance(float(left_out @ deviations**2) * count / (count - 1), count - 1)
+    value = float(left_out @ deviations**2) * count / (count - 1)
+    return Variance(value, count - 1, tail=LEAST_SKEWNESS / math.sqrt(left_out.sum()))
 
 
 def collisions_are_rare(data: Counts) -> bool:
@@ -138,7 +154,29 @@ def skewed(first: float, second: float, curvature: float, freedom: float) -> Var
     """
     curvature = float(np.clip(curvature, -math.sqrt(second / 2), math.sqrt(second / 2)))
     skew = Skew(first + second, _LEAST_QUADRATIC * second, curvature)
-    return Variance(combined(first, second) + _SKEW_ALLOWANCE * curvature**2, freedom, skew)
+    allowance = _SKEW_ALLOWANCE * curvature**4 / second if second else 0.0
+    return Variance(combined(first, second) + allowance, freedom, skew)
+
+
+def curvature_of(scores_of: ScoresOf, data: Counts, rng: np.random.Generator) -> float:
+    """Tr (MC)³ / Tr (MC)², for half the Hessian M and the covariance C of the frequencies.
+
+    For noise δ and s = Mδ, these traces are the means of (Cs)ᵀM(Cs) and of sᵀCs.
+    """
+    observed, shots = data.frequencies, data.totals[data.setting]
+    base, cubes, squares = scores_of(observed), 0.0, 0.0
+
+    def times_covariance(values: Values) -> Values:
+        return observed * (values - data.mean(values)[data.setting]) / shots
+
+    for _ in range(_CURVATURE_PROBES):
+        noise = times_covariance(rng.normal(size=len(shots)) * np.sqrt(shots / observed))
+        slopes = (scores_of(observed + noise) - base) / 2
+        pull = times_covariance(slopes)
+        step = float(np.linalg.norm(noise) / (np.linalg.norm(pull) or 1))
+        cubes += pull @ (scores_of(observed + step * pull) - base) / (2 * (step or 1))
+        squares += pull @ slopes
+    return float(cubes / squares) if squares else 0.0
 
 
 def num_deals(data: Counts, *, effort: float) -> int:

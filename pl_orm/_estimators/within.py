@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from pl_orm._core.counts import Counts, Values
+from pl_orm._ensembles.settings import Settings
 from pl_orm._estimators import variance
 from pl_orm._estimators.form import Form
 from pl_orm._estimators.kernels import Kernel, LinearKernel, Scores
@@ -21,6 +22,7 @@ class WithinForm(Form):
     Attributes:
         means: The pair mean of that sum in each setting.
         share: That of all outcomes which the kernels count, below 1 in a sector.
+        heaviness: Its skewness between settings, over that of a purity.
     """
 
     kernels: list[tuple[float, Kernel]]
@@ -28,6 +30,7 @@ class WithinForm(Form):
     data: Counts
     fraction: float
     share: float = 1.0
+    heaviness: float = 1.0
 
     def scores(self, weights: Values | None = None) -> Scores:
         """The derivative of the plug-in estimate by each outcome's probability.
@@ -49,6 +52,12 @@ class WithinForm(Form):
         pairs = [(s, kernel) for s, kernel in self.kernels if not isinstance(kernel, LinearKernel)]
         return sum((s * k.diagonal(self.data) for s, k in pairs), np.zeros(len(self.data.counts)))
 
+    def tail(self, settings: Settings) -> float:
+        """A mean of single shots has `Linearisation.unseen` for the bases that were not drawn."""
+        if not self._collision_weights.any():
+            return 0.0
+        return self.heaviness * settings.skewness
+
     def unseen(self) -> Variance:
         if not variance.collisions_are_rare(data := self.data):
             return Variance(0.0)
@@ -62,7 +71,7 @@ class WithinForm(Form):
             pairs = np.maximum(1, data.totals * (data.totals - 1.0)) / 2
             least = np.mean(data.mean(np.abs(self._collision_weights)) ** 2 / pairs)
             floor = float(least / len(data) / (self.share * 2.0**data.num_wires))
-            observed = observed._replace(value=max(observed.value, floor))
+            observed = observed if observed.value >= floor else Variance(floor, observed.freedom)
         return variance.total([observed, self.unseen()])
 
     def _observed_variance(self, rng: np.random.Generator, effort: float) -> Variance:

@@ -92,15 +92,18 @@ def average_of(
     """The median or the mean of repetitions. The derivative is the mean's, which is unbiased."""
     observable, weights = moment.observable, moment.observable.weights.copy()
     purity = average([each[0] for each in traces])
-    constant, slopes = 0.0, np.mean(traces, axis=0)
+    pilot, slopes = 0.0, np.mean(traces, axis=0)
     if moment.normalised:
-        constant, weights[0] = weights[0], 0.0
+        # A median of Tr((O − pilot) ρᵏ) keeps the noise that a repetition's two traces share.
+        pilot = float(weights @ slopes / (slopes[0] if slopes[0] > 0 else purity))
+        weights[0] -= pilot
         weights, slopes = weights / purity, np.append(1.0, slopes[1:] / purity)
     parts = [analysis.parts(observable, weights) for analysis in analyses]
     if len({len(each) for each in parts}) > 1:
         parts = [each.sum(keepdims=True) for each in parts]
     value = float(average(parts, axis=0).sum())
     if moment.normalised:
-        weights[0] = -value / purity
+        weights[0] -= value / purity
     linearisations = [partial(analysis.linearise, observable, weights) for analysis in analyses]
-    return MomentEstimate(constant + value, slopes, linearisations)
+    top = float(purity) if moment.order == math.inf else None
+    return MomentEstimate(pilot + value, slopes, linearisations, top)

@@ -85,6 +85,12 @@ class Protocol(ABC):
                 "Shadow measures the highest. Use protocol=pl_orm.Shadow(), or a lower order."
             )
 
+    def _bias(self, moment: Moment) -> tuple[float, str]:
+        """A bound on the bias that these options have by design, and its cause with the remedy."""
+        if relative := self._family().relative_bias(len(moment.system)):
+            relative *= float(np.abs(moment.observable.weights) @ moment.observable.norms)
+        return relative, "an approximate design. Raise its depth, or use Ensemble('shallow')."
+
     def _serves_subsystems(self, moments: Sequence[Moment], *, is_tiled: bool) -> bool:
         """Whether one design gives all these moments, even with settings repeated over wires."""
         return self._family().serves_subsystems
@@ -158,6 +164,14 @@ class Design:
         return replace(self, wires=wires, batches=tuple(batches), tiling=tiling)
 
 
+class Draws(NamedTuple):
+    """The settings of each batch, the size of its design, and the result's greatest skewness."""
+
+    skewness: float
+    counts: Sequence[int]
+    populations: Sequence[float]
+
+
 class Layout(ABC):
     """How many settings and shots one repetition will use, before any setting is drawn."""
 
@@ -176,9 +190,9 @@ class Layout(ABC):
         """Whether every batch is a whole finite design."""
 
     @property
-    def has_tail(self) -> bool:
-        """Whether a few settings could hold most of the result, and the draw might miss them."""
-        return False
+    @abstractmethod
+    def draws(self) -> Draws:
+        """How its settings are drawn, and the greatest skewness that this gives a result."""
 
     @property
     @abstractmethod

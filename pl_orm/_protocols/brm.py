@@ -16,7 +16,7 @@ from pl_orm._data.selection import Selection
 from pl_orm._estimators.kernels import BraidKernel, Kernel
 from pl_orm._estimators.selected import for_counts
 from pl_orm._protocols.analysis import Analysis, Repetition
-from pl_orm._protocols.base import Allotment, Layout
+from pl_orm._protocols.base import Allotment, Draws, Layout
 from pl_orm._protocols.diagonal import DiagonalAnalysis, check_diagonal_size
 from pl_orm._protocols.limits import RANDOM_CIRCUITS
 from pl_orm._protocols.single_batch import SingleBatchLayout, SingleBatchProtocol
@@ -27,6 +27,10 @@ from pl_orm._protocols.variance_model import Guess, centred_norms, within_varian
 _NORM_WEIGHTS, _OVERLAP_WEIGHTS = np.array([0.1, 1, 1]), np.array([3, 8, 2])
 _HALF_OVERLAP_DIMENSION = 24  # at which the overlap has half of its weight in large dimensions
 _SETTINGS_TO_COLLISIONS = 2.5  # a/c for a projector, in units of the purity's a over d
+
+# A setting gives Σp³ where a purity has Σp², so the tail is heavier. A stabilizer state's fidelity
+# then needs 1,800 Clifford settings for the coverage that its purity has with 150.
+_HEAVINESS = 3.5
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -88,6 +92,11 @@ class BrmLayout(SingleBatchLayout):
         cap = min(self.room, self.limits.max_circuits or RANDOM_CIRCUITS, self.shots // each)
         return max(2, min(best, cap)), each
 
+    @property
+    def draws(self) -> Draws:
+        plain = super().draws
+        return plain._replace(skewness=_HEAVINESS * plain.skewness)
+
     def variances(self, guesses: Sequence[Guess]) -> Values:
         sizes = np.array([self.count, self.shots, self.population], dtype=float)
         return within_variance(np.array(list(map(self._noise, self.moments, guesses))).T, *sizes)
@@ -104,6 +113,8 @@ class BrmLayout(SingleBatchLayout):
 
 class BraidedAnalysis(DiagonalAnalysis):
     """The matrix of Eq. 56."""
+
+    heaviness = _HEAVINESS
 
     @cached_property
     def diagonals(self) -> Table:

@@ -7,11 +7,13 @@ import numpy as np
 
 from pl_orm._core.counts import MAX_WIRES
 from pl_orm._core.errors import Unsuitable
+from pl_orm._ensembles.tails import MOST_SKEWNESS
 from pl_orm._protocols.base import Allotment, Layout, Protocol, TooFewShots
 from pl_orm._protocols.encoded import layout_of
 from pl_orm._protocols.table import PROTOCOLS
 
 _MAX_PARTIAL_WIRES = 13  # beyond, a part of a concentrated design is no better than random bases
+_TAIL_PRICE = 0.5  # the power of the skewness in the cost, where no design is sound (tuned)
 _CIRCUIT_PRICE = 0.01  # the power of the circuits in the cost: ten times as many must gain 2%
 
 
@@ -76,7 +78,13 @@ def choose(options: list[Protocol], allotment: Allotment) -> tuple[Protocol, All
         is_partial = layout.family.is_concentrated and not layout.is_complete
         if not is_partial or len(layout.wires) <= _MAX_PARTIAL_WIRES:
             error = math.sqrt(np.mean(squared_errors(layout)))
-            costs[candidate] = layout.has_tail, error * layout.num_circuits**_CIRCUIT_PRICE
+            tail = (
+                max(layout.draws.skewness, MOST_SKEWNESS) if limits.avoids_tails else MOST_SKEWNESS
+            )
+            costs[candidate] = (
+                tail > MOST_SKEWNESS,
+                error * tail**_TAIL_PRICE * layout.num_circuits**_CIRCUIT_PRICE,
+            )
     if not costs:
         raise _explain(refusals)
     return min(costs, key=costs.__getitem__), allotment

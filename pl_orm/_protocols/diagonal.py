@@ -44,6 +44,8 @@ def check_diagonal_size(observable: Observable, num_wires: int) -> None:
 class DiagonalAnalysis(Analysis):
     """ρᵏ is estimated by the mean over settings of Uₖ† diag(``diagonals[k]``) Uₖ."""
 
+    heaviness = 1.0
+
     def __init__(self, measured: Measured, system: Wires) -> None:
         self.measured, self.system = measured, system
         self.settings, self.data = measured.batch.settings, measured.counts
@@ -105,7 +107,7 @@ class DiagonalAnalysis(Analysis):
             total += self.settings.diagonals(as_dense(matrix))
         means = (total * self.diagonals).sum(axis=1)
         kernels, share = [(1.0, self.kernel(total))], self.measured.share
-        form = WithinForm(kernels, means, self.data, self.settings.fraction, share)
+        form = WithinForm(kernels, means, self.data, self.settings.fraction, share, self.heaviness)
         return Linearisation({self.measured: form}, unseen=self._one_hit(dense))
 
     def _one_hit(self, terms: list[tuple[float, Component]]) -> Variance:

@@ -15,7 +15,7 @@ from pl_orm._data.encoder import SectorEncoder, find_encoder
 from pl_orm._estimators.chain_rule import Linearisation, MomentEstimate
 from pl_orm._estimators.selected import selected_share
 from pl_orm._protocols.analysis import Analysis, Repetition
-from pl_orm._protocols.base import Allotment, Design, Layout, Protocol
+from pl_orm._protocols.base import Allotment, Design, Draws, Layout, Protocol
 from pl_orm._protocols.limits import Limits
 from pl_orm._protocols.tapering import Tapered, Tapering, generators_on
 from pl_orm._protocols.variance_model import Guess
@@ -113,8 +113,8 @@ class EncodedLayout(Layout):
         return self.inner.is_complete
 
     @property
-    def has_tail(self) -> bool:
-        return self.inner.has_tail
+    def draws(self) -> Draws:
+        return self.inner.draws
 
     @property
     def analysis_bytes(self) -> int:

@@ -38,6 +38,7 @@ class Limits:
         edges: The coupling map, if there is one.
         mitigated: Whether readout errors will be undone.
         shared_wires: The most wires of one design for systems that are not nested.
+        avoids_tails: Whether a choice prefers designs whose error bars hold.
         bounds_coherence: Whether ORM's model uses `least_coherence_noise`. It does behind an
             encoder. Elsewhere that would change the circuits that a checkpoint's seed gives.
     """
@@ -52,6 +53,7 @@ class Limits:
     mitigated: bool = False
     shared_wires: int = MAX_WIRES
     edges: Edges | None = None
+    avoids_tails: bool = True
     bounds_coherence: bool = False
 
     @property

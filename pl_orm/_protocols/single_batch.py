@@ -11,7 +11,7 @@ from pl_orm._core.observables import Wires
 from pl_orm._core.quantity import Moment
 from pl_orm._data.batch import Batch, Measured
 from pl_orm._protocols.analysis import Analysis, Repetition
-from pl_orm._protocols.base import Allotment, Design, Layout, Protocol
+from pl_orm._protocols.base import Allotment, Design, Draws, Layout, Protocol
 from pl_orm._protocols.diagonal import MAX_MATRIX_STATE_WIRES, LinearAnalysis
 from pl_orm._protocols.limits import SETTINGS_BYTES, TABLE_ENTRIES
 from pl_orm._protocols.variance_model import Guess, KernelStatistics, centred_norms
@@ -87,6 +87,14 @@ class SingleBatchLayout(Layout):
     @property
     def is_complete(self) -> bool:
         return self.count == self.population
+
+    @property
+    def draws(self) -> Draws:
+        sizes = {len(moment.system) for moment in self.moments if moment.order > 1}
+        each = (
+            self.family.skewness(self.family.blocks(n), self.count, self.population) for n in sizes
+        )
+        return Draws(max(each, default=0.0), [self.count], [self.population])
 
     @property
     def entangling(self) -> Values:

@@ -43,8 +43,10 @@ class Dataset:
     seed: int
     readout: Readout | None = None
     gate_noise: GateNoise | None = None
-    _analyses: dict[object, list[Analysis]] = field(default_factory=dict, init=False, repr=False)
-    _nearby: dict[object, list[Analysis]] = field(default_factory=dict, repr=False)
+    _analyses: dict[tuple[Any, ...], list[Analysis]] = field(
+        default_factory=dict, init=False, repr=False
+    )
+    _nearby: dict[tuple[Any, ...], list[Analysis]] = field(default_factory=dict, repr=False)
     _trusted: set[object] = field(default_factory=set, init=False, repr=False)
 
     @cached_property
@@ -118,7 +120,7 @@ class Dataset:
             return
         request = Request((replace(moment, observable=Observable(), normalised=False),))
         purity = self.answer(request, protocol)
-        squared, freedom, _ = purity.variance(np.random.default_rng(self.seed), effort=0.0)
+        squared, freedom, *_ = purity.variance(np.random.default_rng(self.seed), effort=0.0)
         margin = max(SIGNIFICANCE, stdtrit(freedom, _CONFIDENCE)) * math.sqrt(squared)
         if margin < purity.value < _MOST_PURITY + margin:
             return self._trusted.add(key)
@@ -151,6 +153,17 @@ class Dataset:
         designs = (self.designs[each[0]] for each in self._covering(system))
         design = next((each for each in designs if each.encoder is None), None)
         return system if design is None or design.tiling else design.wires
+
+    def designs_behind(self, moment: Moment, protocol: Protocol | None) -> list[Design]:
+        """The repetitions that give a moment."""
+        found = self.analyses(moment, protocol)[0]
+        first = next(key[0] for key, analyses in self._analyses.items() if analyses is found)
+        return [
+            self.designs[at]
+            for each in self.repetitions.values()
+            if each[0] == first
+            for at in each
+        ]
 
     def _covering(self, system: Wires) -> list[list[int]]:
         return [each for each in self.repetitions.values() if self.designs[each[0]].covers(system)]

@@ -29,6 +29,7 @@ from pl_orm._protocols.shadow.layout import check_shadow_size
 from pl_orm._protocols.table import checked_protocol
 from pl_orm._records import importing, stored_records
 from pl_orm._records.dataset import Contents, Dataset
+from pl_orm._records.doubts import check_error_bar
 from pl_orm._records.estimate import Estimate
 from pl_orm._records.exported_counts import read_counts
 from pl_orm._records.imported_rows import ImportedRows
@@ -251,6 +252,7 @@ class Record:
     ) -> Estimate:
         data = self._data_for(answer.request.moments, protocol)
         variance = data.variance(answer, protocol)
+        check_error_bar(data, answer, variance, protocol)
         only = answer.estimates[0] if len(answer.estimates) == 1 else None
         return Estimate(
             value=answer.value,

@@ -3,19 +3,20 @@
 import math
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import pennylane as qml
 import torch
 
-from pl_orm._core.errors import PurityError, PurityWarning
+from pl_orm._core.errors import PurityError, PurityWarning, Unsuitable
 from pl_orm._records.estimate import Estimate
 from pl_orm._variational.cost import Cost, total
 from pl_orm._variational.problem import Problem, digest
 from pl_orm._variational.schedule import Schedule
 from pl_orm._variational.state import Folder, State
 from pl_orm._workflow.estimating import estimate
-from pl_orm._workflow.plan import plan
+from pl_orm._workflow.plan import Plan, plan
 
 _ATTEMPTS_AT_THE_CEILING = 3
 _MOST_FINAL_CIRCUITS = 2**10 + 1  # order 3 stops at 10 wires
@@ -90,7 +91,6 @@ class Meter:
         most = schedule.value_circuits
         if serial == "final":
             most = min(schedule.final_circuits, self._circuits_left(name))
-            limits |= self._complete_design(shots, most)
         qnode = qnode._with_options(**{k: v for k, v in limits.items() if k not in self.options})
         with torch.enable_grad():
             self.problem.gates(self.params)
@@ -98,6 +98,8 @@ class Meter:
             if planned.num_circuits > most >= 1:
                 qnode = qnode._with_options(max_circuits=int(most))
                 planned = plan(qnode, verbose=False)(self.params)
+            if serial == "final":
+                qnode, planned = self._completed(qnode, planned, most)
         gradient = Cost(planned.gradient_shots, planned.gradient_circuits)
         return Quote(name, qnode, Cost(planned.num_shots, planned.num_circuits), gradient)
 
@@ -106,17 +108,22 @@ class Meter:
         own = self.state.charges.get(name, Cost()).circuits
         return (self.schedule.circuit_budget or math.inf) - self.state.spent.circuits + own
 
-    def _complete_design(self, shots: int, most: float) -> dict[str, int]:
-        """Allow the mub design whole where that is affordable.
+    def _completed(self, qnode: Any, planned: Plan, most: float) -> tuple[Any, Plan]:
+        """Take the mub design whole where that is affordable, and the user's options allow it.
 
         Infinite order does not need it, but the unmitigated energy and the whole orders from the
         same shots would be mostly noise without it.
         """
-        circuits = (1 << self.problem.num_wires(self.params)) + 1
-        is_affordable = circuits <= min(most, _MOST_FINAL_CIRCUITS, shots / _FEWEST_FINAL_SHOTS)
-        if self.problem.order < math.inf or not is_affordable or self.options.get("gate_noise"):
-            return {}
-        return {"max_circuits": circuits + 2 * isinstance(self.options.get("readout"), str)}
+        cap = (1 << self.problem.num_wires(self.params)) + 1
+        cap += 2 * isinstance(self.options.get("readout"), str)
+        most = min(most, _MOST_FINAL_CIRCUITS, planned.num_shots / _FEWEST_FINAL_SHOTS)
+        is_free = self.problem.order == math.inf and "max_circuits" not in self.options
+        if is_free and not planned._is_complete and cap <= most:
+            with suppress(Unsuitable):
+                wider = qnode._with_options(max_circuits=cap)
+                if (other := plan(wider, verbose=False)(self.params))._is_complete:
+                    return wider, other
+        return qnode, planned
 
     def measure(self, *, gradient: bool) -> Reading:
         """Evaluate for the optimiser, again and with more shots while the purity is in doubt."""

@@ -50,10 +50,10 @@ class Run:
             params=start,
             optimizer=copy.deepcopy(self.optimizer.state_dict()),
         )
+        if saved:  # first, as the meter finds its paid jobs by the parameters
+            self._restore()
         self.meter = Meter(problem, self.params, schedule, self.state, folder, options)
         self.first_shots = self._first_shots() if schedule.steps and schedule.shots else 0
-        if saved:
-            self._restore()
 
     def _check_ansatz(self) -> None:
         with torch.enable_grad():

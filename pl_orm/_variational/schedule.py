@@ -17,6 +17,7 @@ GROWTH = 2
 _FIRST_SHARE = 16
 _FEWEST_FIRST_SHOTS = 1000
 _STEPS_THAT_A_BUDGET_SHOULD_LAST = 25
+_SLOWED = 0.25  # of the longest move; a geometric descent has then come three quarters of its way
 _SIGNIFICANCE = 2
 
 # A gradient's budget. All were tuned on the molecules of benchmarks/whole_runs.py. At infinite
@@ -153,22 +154,26 @@ class Schedule:
             return "steps"
         is_last_level = bool(history) and 0 < self.ceiling <= history[-1].shots
         if may_converge and self.tolerance is None and is_last_level and self._has_stalled(history):
-            return "converged" if _is_at_rest(recent) else None
+            return "converged" if _is_at_rest(history, self.patience) else None
         return None
 
 
-def _is_at_rest(steps: Sequence[Step]) -> bool:
+def _is_at_rest(history: Sequence[Step], patience: int) -> bool:
     """Whether the energies agree, and the parameters get no further than a random walk would.
 
     A slow descent has no significant fall either, but its moves all point one way. An optimiser
-    that overshoots has a significant rise.
+    that overshoots has a significant rise. One move has no direction to compare, so it must have
+    turned back from the one before it, or be short beside the run's longest.
     """
-    moves = np.diff([step.params.ravel() for step in steps], axis=0)
-    last = steps[-1]
+    steps, last = history[-1 - patience :], history[-1]
+    every = np.diff([step.params.ravel() for step in history], axis=0)
+    moves, lengths = every[-max(2, patience) :], np.linalg.norm(every, axis=1)
+    is_walk = len(moves) > 1 and (moves.sum(axis=0) ** 2).sum() <= (moves**2).sum()
+    has_slowed = patience == 1 and lengths[-1] <= _SLOWED * lengths.max()
     agree = all(
         abs(step.energy - last.energy)
         <= _SIGNIFICANCE * math.hypot(step.stderr, last.stderr)
         < math.inf
         for step in steps
     )
-    return agree and (moves.sum(axis=0) ** 2).sum() <= (moves**2).sum()
+    return agree and bool(is_walk or has_slowed)

@@ -3,7 +3,7 @@
 import math
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -14,6 +14,7 @@ from pennylane.tape import QuantumScript
 
 from pl_orm._core.quantity import Moment
 from pl_orm._core.tracing import is_traced
+from pl_orm._ensembles import tails
 from pl_orm._protocols.base import Protocol
 from pl_orm._protocols.variance_model import Guess
 from pl_orm._workflow.device_runner import HARDWARE_ENTANGLING_ERROR, DeviceRunner
@@ -28,6 +29,7 @@ from pl_orm._workflow.splitting import Split
 from pl_orm._workflow.state_model import StateModel
 from pl_orm._workflow.stream import Stream
 
+_FEW_MORE = 2  # times the cap on circuits
 _MOST_SHOTS = 10**15
 _TYPICAL_READOUT_ERROR = 0.03
 _OUTCOME_BYTES, _CIRCUIT_BYTES = 60, 2_000  # a count with its scores, and a list of gates
@@ -134,6 +136,32 @@ class Plan:
         export(self._experiments, folder, is_transformed=bool(self._forecast.runner.later.pipeline))
         self._stream.take_index()  # The export takes the place of a call.
 
+    @property
+    def _is_complete(self) -> bool:
+        return all(layout.is_complete for _, layout in self._experiments[0].layouts)
+
+    def _advice(self) -> str | None:
+        """What the design with the heaviest tail lacks, or else one that is nearly complete."""
+        draws = [layout.draws for _, layout in self._experiments[0].layouts]
+        if draws and (worst := max(draws)).skewness > tails.MOST_SKEWNESS:
+            return f"may be far too small. {self._completion() or tails.remedy(*worst)}"
+        return self._completion()
+
+    def _completion(self) -> str | None:
+        """Whether a few more circuits than the cap would give a complete design."""
+        forecast, cap = self._forecast, self._forecast.limits.max_circuits
+        current = [layout for _, layout in self._experiments[0].layouts]
+        if not cap or self._is_complete:
+            return None
+        split, limits = forecast.split, replace(forecast.limits, max_circuits=_FEW_MORE * cap + 1)
+        spending = Spending(split.moments, split.budgets[0], limits, forecast.runner.randomization)
+        layouts = [layout for _, layout in spending.layouts(np.random.default_rng(0))]
+        more = sum(each.num_circuits for each in layouts) - sum(e.num_circuits for e in current)
+        if more <= 0 or not all(layout.is_complete for layout in layouts):
+            return None
+        circuits = f"{more:,} more circuit{'s' * (more > 1)}"
+        return f"{circuits} would complete the design of {layouts[0].protocol!r}."
+
     def __str__(self) -> str:
         gates = f"{self.mean_entangling_gates:.1f} on average, {self.max_entangling_gates} at most"
         gradient = f"{self.gradient_circuits:,} circuits, {self.gradient_shots:,} shots"
@@ -146,6 +174,8 @@ class Plan:
             "memory": f"about {math.ceil(self.memory_bytes / 1e6):,} MB",
             "predicted error": ", ".join(f"{e:.2g}" for e in np.atleast_1d(self.predicted_error)),
         }
+        if advice := self._advice():
+            rows["error bars"] = advice
         return "\n".join(f"{name:<22} {value}" for name, value in rows.items())
 
 

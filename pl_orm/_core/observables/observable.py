@@ -107,6 +107,12 @@ class Observable:
         return np.array(traces)
 
     @cached_property
+    def norms(self) -> NDArray[np.float64]:
+        """The largest eigenvalue in size, of the identity and each component."""
+        spectra = (c.factors[0] if isinstance(c, Matrix) else [1.0] for c in self.components)
+        return np.array([1.0, *(np.abs(each).max(initial=0) for each in spectra)])
+
+    @cached_property
     def normalised_traces(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
         """Tr(C)/d and Tr(C²)/d, for the identity and each component."""
         moments = [(1.0, 1.0)]

@@ -14,7 +14,7 @@ from pl_orm._core.gates import dense_gate_cost
 from pl_orm._core.observables import Stabilizer, Word
 from pl_orm._data.batch import Batch, Probe, Recipe
 from pl_orm._ensembles.haar import MAX_UNITARY_WIRES, haar_unitaries
-from pl_orm._protocols.base import Allotment, Design, Layout
+from pl_orm._protocols.base import Allotment, Design, Draws, Layout
 from pl_orm._protocols.limits import RANDOM_CIRCUITS, SETTINGS_BYTES
 from pl_orm._protocols.orm import term_sampling, variance_model
 from pl_orm._protocols.orm.analysis import MAX_MITIGATED_OWN_WIRES
@@ -275,6 +275,19 @@ class OrmLayout(Layout):
     @property
     def is_complete(self) -> bool:
         return bool((self.counts == self.populations).all())
+
+    @property
+    def draws(self) -> Draws:
+        """Third cumulants add, so many batches with a few settings each can be sound together."""
+        sizes = self.counts, self.batch_shots, self.populations
+        variances = within_variance(self.noise(self.guesses), *sizes) + 1e-300
+        shares = (variances / variances.sum(axis=1, keepdims=True))[
+            [m.order > 1 for m in self.moments]
+        ]
+        each = list(map(self.family.skewness, self.blocks, self.counts, self.populations))
+        return Draws(
+            float((shares**1.5 @ each).max(initial=0)), list(self.counts), list(self.populations)
+        )
 
     @cached_property
     def entangling(self) -> Values:

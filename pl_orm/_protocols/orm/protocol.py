@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from pl_orm._core.gates import Gate
+from pl_orm._core.observables import Matrix
 from pl_orm._core.quantity import Moment
 from pl_orm._data.batch import Batch
 from pl_orm._protocols.analysis import Repetition
@@ -56,6 +57,16 @@ class ORM(OrmOptions):
 
     def _analyse(self, repetition: Repetition, order: int) -> OrmAnalysis:
         return OrmAnalysis(repetition, order, self.reference)
+
+    def _bias(self, moment: Moment) -> tuple[float, str]:
+        observable, cut_off = moment.observable, 0.0
+        if self.precision:
+            is_cut = [False, *(isinstance(each, Matrix) for each in observable.components)]
+            cut_off = (
+                self.precision / 2 * float(np.abs(observable.weights) @ (observable.norms * is_cut))
+            )
+        cause = "the binary decomposition. Lower its precision, or use decomposition='spectral'."
+        return max(super()._bias(moment), (cut_off, cause))
 
     def _serves_subsystems(self, moments: Sequence[Moment], *, is_tiled: bool) -> bool:
         has_probes = any(moment.observable.components for moment in moments)

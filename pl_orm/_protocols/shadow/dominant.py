@@ -29,6 +29,7 @@ FEWEST_DOMINANT_SETTINGS = 16  # so that half of them still fix a state
 _MOST_WOBBLE = math.sqrt(2) / (4 * 5**2)
 # Fits to two halves that overlap by less are more noise than state; by far less, nothing but noise.
 _DOUBTFUL_AGREEMENT, _NO_AGREEMENT = 0.5, 0.1
+_MOST_TAIL_MARGIN = 2  # tuned
 _MARGIN = 3  # times the shots at which the noise would just meet those limits
 _ERROR_PURITY = 0.1  # of the rest of ρ, normalised: about ten errors matter (tuned)
 
@@ -93,7 +94,10 @@ class DominantAnalysis(Analysis):
         agreement, cause = self.state.agreement, "the noise"
         excess = (1 / max(_NO_AGREEMENT, agreement) - 1) / (1 / _DOUBTFUL_AGREEMENT - 1)
         if excess < 1:
-            excess, cause = self.state.wobble / _MOST_WOBBLE, "the noise or from the next one"
+            # Settings with a heavy tail often show less than their noise.
+            margin = 1 + min(self.state.tail, _MOST_TAIL_MARGIN)
+            excess = margin * self.state.wobble / _MOST_WOBBLE
+            cause = "the noise or from the next one"
         if excess < 1:
             return None
         settings = ", and more settings" * (self.measured.batch.settings.fraction < 1)

@@ -12,7 +12,7 @@ from pl_orm._core.errors import Unsuitable
 from pl_orm._core.quantity import Moment
 from pl_orm._data.batch import Batch
 from pl_orm._estimators.replicas import HIGHEST_ORDER, num_replicas
-from pl_orm._protocols.base import Allotment, Design, Protocol
+from pl_orm._protocols.base import Allotment, Design, Draws, Protocol
 from pl_orm._protocols.diagonal import MAX_MATRIX_STATE_WIRES
 from pl_orm._protocols.limits import RANDOM_CIRCUITS
 from pl_orm._protocols.shadow.dominant import (
@@ -189,8 +189,10 @@ class DominantLayout(ShadowLayout):
         return DOMINANT_CIRCUITS if self.limits.is_chosen else self.limits.complete_circuits
 
     @property
-    def has_tail(self) -> bool:
-        return not self.is_complete and (len(self.blocks) > 1 or self.family.is_concentrated)
+    def draws(self) -> Draws:
+        """As in `DominantState.tail`."""
+        is_spread = len(self.blocks) == 1 and math.isinf(self.population)
+        return super().draws._replace(skewness=0.0) if is_spread else super().draws
 
     @property
     def analysis_bytes(self) -> int:
