@@ -74,13 +74,12 @@ class Checkpoint:
                 "its gates, parameters, measurements, shots or options differ. Repeat the original "
                 "calls in their order to resume, or give a new checkpoint path to start afresh."
             )
-        try:
-            stored_state = json.loads(stored["state"].item())
-        except (ValueError, RecursionError):
-            stored_state = None
-        if not isinstance(stored_state, dict):
-            raise _damaged(folder / _STATE, "its state is not a JSON object")
-        return JobStore(folder, index, stored_state)
+        return JobStore(folder, index, _state(stored, folder / _STATE))
+
+    def state(self, index: int) -> dict[str, Any] | None:
+        """What entry ``index`` was first opened with, if it exists."""
+        path = self.path / f"evaluation-{index:06d}" / _STATE
+        return _state(_read(path, "evaluation"), path) if path.exists() else None
 
     def _is_started(self) -> bool:
         if (self.path / _MARKER).is_file():
@@ -92,6 +91,16 @@ class Checkpoint:
                 "Give a new path or an empty folder."
             )
         return False
+
+
+def _state(stored: Mapping[str, Any], path: Path) -> dict[str, Any]:
+    try:
+        state = json.loads(stored["state"].item())
+    except (ValueError, RecursionError):
+        state = None
+    if not isinstance(state, dict):
+        raise _damaged(path, "its state is not a JSON object")
+    return state
 
 
 class JobStore:

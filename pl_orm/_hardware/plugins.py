@@ -105,6 +105,7 @@ def _cirq(device: Any) -> Profile:
     return Profile(
         equal_shots=False,
         analytic=not is_noisy,  # A noisy state-vector simulator would give one trajectory.
+        keeps_gates=True,
         sampled_probs=True,
         accepts=lambda op: op.name not in preparations and device.supports_operation(op.name),
         streams=own_streams(simulator),
@@ -127,6 +128,7 @@ def _braket(device: Any) -> Profile:
         shots_per_circuit=most,
         circuits_per_job=100 if device.parallel else 1,
         measurement="counts",
+        keeps_gates=bool(getattr(device, "_verbatim", False)),
         placement=getattr(machine, "arn", machine.name),
     )
     if device._max_program_set_executables is not None:
@@ -297,6 +299,7 @@ def _qiskit(device: Any, transpile_args: dict[str, Any]) -> tuple[Profile, dict[
         rules={"Barrier": lambda barrier: [] if barrier.only_visual else [fence]},
         # Level 0 cancels nothing, so it also serves back ends that reject barriers.
         fence=None if pinned.get("optimization_level") == 0 else fence,
+        keeps_gates=pinned.get("optimization_level") == 0,
         placement=f"{backend.name}, initial_layout={qubits}",
     )
     return profile, pinned

@@ -41,6 +41,7 @@ class Profile:
 
     # Rewriting circuits.
     transpiles: bool = True  # Whether gates may be split again after the device's preprocessing.
+    keeps_gates: bool = False  # Whether such a step is known to cancel none.
     accepts: Callable[[Operator], bool] | None = None  # None leaves decomposing to the device.
     rules: Mapping[str, Rule] = field(default_factory=dict)
     fence: Operator | None = None

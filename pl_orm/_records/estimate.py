@@ -21,8 +21,8 @@ class Estimate:
             distillation itself, nor that from noisy measurement gates.
         num_shots: All shots of the evaluation, which the QNode's measurements share.
         num_circuits: All of its circuits.
-        record: The settings and outcomes; one for each broadcast element, and ``None`` in exact
-            mode.
+        record: The settings and outcomes; one for each broadcast element or noise scale, and
+            ``None`` in exact mode.
         degrees_of_freedom: Those of ``stderr``, for Student's t distribution.
         tensor: The value as the QNode returns it, so that one set of shots gives an error bar and
             a gradient.

@@ -1,18 +1,23 @@
 """Running a QNode for its error bars and records."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from operator import is_
 from typing import Any
 
 import numpy as np
 import pennylane as qml
+from pennylane.tape import QuantumScript
 
 from pl_orm._core.tracing import to_numpy
 from pl_orm._estimators.variance import Skew
 from pl_orm._records.estimate import Estimate
+from pl_orm._workflow.earlier import Outcome
 from pl_orm._workflow.measurements import QuantityMP
+from pl_orm._workflow.parts import result_of
+from pl_orm._workflow.propagation import as_tensor, propagate
 from pl_orm._workflow.qnode import RandomizedQNode, find, locate, promote
-from pl_orm._workflow.splitting import Split, has_quantities
+from pl_orm._workflow.splitting import has_quantities
 from pl_orm._workflow.transform import randomize
 
 
@@ -25,27 +30,28 @@ def as_randomized(qnode: Any) -> RandomizedQNode:
     return promote(qml.QNode.__copy__(qnode)) if find(qnode) else randomize(qnode)
 
 
-def single_tape(qnode: RandomizedQNode, args: Any, kwargs: Any) -> qml.tape.QuantumScript:
-    """The one tape that reaches `randomize`."""
+def tapes_of(qnode: RandomizedQNode, args: Any, kwargs: Any) -> Sequence[QuantumScript]:
+    """The tapes that reach `randomize`."""
     tapes, _ = qml.workflow.construct_batch(qnode, level=locate(qnode)[0])(*args, **kwargs)
-    if len(tapes) != 1:
-        raise ValueError(
-            f"A transform before randomize turns the circuit into {len(tapes)}, whose errors "
-            "pl_orm cannot combine. Call the QNode itself, or handle each circuit separately."
-        )
-    if not has_quantities(tapes[0]):
+    if not any(map(has_quantities, tapes)):
         raise ValueError(
             "The QNode returns no nonlinear measurement. Return pl_orm.nonlinear_expval, "
             "pl_orm.distilled_expval or pl_orm.purity."
         )
-    return tapes[0]
+    return tapes
+
+
+def own_tape(qnode: RandomizedQNode, args: Any, kwargs: Any) -> QuantumScript:
+    """The tape before any transform."""
+    return qml.workflow.construct_batch(qnode, level=0)(*args, **kwargs)[0][0]
 
 
 def estimate(qnode: qml.QNode) -> Callable[..., Any]:
     """Return a function that runs ``qnode`` and gives an `Estimate` in place of each value.
 
     Several measurements give a tuple, in which ordinary ones keep their plain results. A QNode that
-    is not yet randomized gets the defaults of `randomize`.
+    is not yet randomized gets the defaults of `randomize`. If a transform such as
+    ``qml.noise.mitigate_with_zne`` combines several circuits, the estimate is of its result.
 
     >>> import pl_orm
     >>> @qml.set_shots(300_000)
@@ -60,26 +66,38 @@ def estimate(qnode: qml.QNode) -> Callable[..., Any]:
     randomized = as_randomized(qnode)
 
     def run(*args: Any, **kwargs: Any) -> Any:
-        elements: list[Any] = []
-
-        def listen(split: Split, evaluations: list[Any], ordinary: Any) -> None:
-            elements.append(split.assemble([each.estimates() for each in evaluations], ordinary))
-
-        tape = single_tape(randomized, args, kwargs)
-        if not tape.shots:
-            return _exact(tape, randomized(*args, **kwargs))
-        randomized._run(args, kwargs, listen)
-        return elements[0] if tape.batch_size is None else _stack(elements)
+        tapes = tapes_of(randomized, args, kwargs)
+        if not tapes[0].shots:
+            tape = tapes[0] if len(tapes) == 1 else own_tape(randomized, args, kwargs)
+            return _exact(tape, randomized(*args, **kwargs), len(tapes))
+        found: list[Any] = []
+        randomized._run(args, kwargs, lambda outcome: found.append(_estimates(outcome)))
+        return found[0]
 
     return run
 
 
-def _exact(tape: qml.tape.QuantumScript, result: Any) -> Any:
+def _estimates(outcome: Outcome) -> Any:
+    given, combined = (qml.pytrees.flatten(r)[0] for r in (outcome.results, outcome.combined))
+    is_unchanged = len(given) == len(combined) and all(map(is_, given, combined))
+    if len(outcome.results) > 1 or not is_unchanged:
+        return result_of(outcome.parts.tape, propagate(outcome))
+    elements = [
+        split.assemble([each.estimates() for each in evaluations], ordinary)
+        for split, evaluations, ordinary in outcome.elements[0]
+    ]
+    return elements[0] if outcome.parts.tapes[0].batch_size is None else _stack(elements)
+
+
+def _exact(tape: QuantumScript, result: Any, num_circuits: int) -> Any:
     values = [result]
     if len(tape.measurements) > 1 or isinstance(result, list | tuple | dict):
         values = qml.pytrees.flatten(result)[0]
+    if len(tape.measurements) == 1 and len(values) > 1:
+        values = [as_tensor(values)]
+    cost: dict[str, Any] = {"stderr": 0.0, "num_shots": 0, "num_circuits": num_circuits}
     estimates = [
-        Estimate(value=to_numpy(value)[()], stderr=0.0, num_shots=0, num_circuits=1, tensor=value)
+        Estimate(value=to_numpy(value)[()], tensor=value, **cost)
         if isinstance(measurement, QuantityMP)
         else value
         for measurement, value in zip(tape.measurements, values, strict=True)

@@ -65,8 +65,9 @@ def export(
 def _check_plan(experiments: Sequence[Experiment], is_transformed: bool) -> None:
     if len(experiments) > 1:
         raise ValueError(
-            f"The plan has {len(experiments)} evaluations, from broadcast parameters or a "
-            "shot vector, and a folder holds one. Plan and export each of them on its own."
+            f"The plan has {len(experiments)} evaluations, from broadcast parameters, a shot "
+            "vector or noise scales, and a folder holds one. Plan and export each of them on "
+            "its own."
         )
     if experiments[0].split.ordinary_tapes:
         raise ValueError(

@@ -17,14 +17,17 @@ from pl_orm._core.tracing import is_traced
 from pl_orm._protocols.base import Protocol
 from pl_orm._protocols.variance_model import Guess
 from pl_orm._workflow.device_runner import HARDWARE_ENTANGLING_ERROR, DeviceRunner
-from pl_orm._workflow.estimating import as_randomized, single_tape
+from pl_orm._workflow.earlier import divide, explaining_shares
+from pl_orm._workflow.estimating import as_randomized, own_tape, tapes_of
 from pl_orm._workflow.experiment import Experiment
 from pl_orm._workflow.export import export
 from pl_orm._workflow.gradient_budget import GradientBudget
+from pl_orm._workflow.measurements import QuantityMP
+from pl_orm._workflow.parts import Parts, cells_of, numbers_in
 from pl_orm._workflow.qnode import RandomizedQNode, locate
 from pl_orm._workflow.shifts import Shifter
 from pl_orm._workflow.spending import Spending
-from pl_orm._workflow.splitting import Split
+from pl_orm._workflow.splitting import Split, has_quantities
 from pl_orm._workflow.state_model import StateModel
 from pl_orm._workflow.stream import Stream
 
@@ -38,7 +41,7 @@ class Forecast:
 
     def __init__(self, runner: DeviceRunner, split: Split, purity: float | None) -> None:
         self.runner, self.split, self.purity = runner, split, purity
-        self.limits = runner.limits(split)
+        self.limits, self.budget = runner.limits(split), split.budgets[0]
 
     @cached_property
     def _guesses(self) -> dict[Moment, Guess]:
@@ -49,7 +52,10 @@ class Forecast:
         return {moment: model.guess(moment) for moment in self.split.moments}
 
     def errors(self, shots: int) -> list[float]:
-        """One for each request, at ``shots`` for them all, as if moments were independent."""
+        return self.predict(shots)[1]
+
+    def predict(self, shots: int) -> tuple[list[float], list[float]]:
+        """Each request's value and error, at ``shots`` for all, as if moments were independent."""
         runner, split, errors, values = self.runner, self.split, {}, {}
         spending = Spending(split.moments, shots, self.limits, runner.randomization)
         rate = math.sqrt(_TYPICAL_READOUT_ERROR / (spending.readout_shots or math.inf))
@@ -60,17 +66,62 @@ class Forecast:
                 errors[moment] = math.hypot(error, rate * layout.readout_sensitivity(moment, guess))
                 scale = 1 if moment.normalised else guess.denominator(moment.order)
                 values[moment] = scale * moment.observable.weights @ guess.distilled
-        totals = []
+        results, totals = [], []
         for request in split.requests:
             guessed = [values.get(each, each.observable.weights[0]) for each in request.moments]
-            slopes = request.linearise(np.array(guessed))[1]
+            result, slopes = request.linearise(np.array(guessed))
+            results.append(result)
             totals.append(math.hypot(*slopes * [errors.get(each, 0) for each in request.moments]))
-        return totals
+        return results, totals
+
+
+class CombinedForecast:
+    """Predicted errors of what an earlier transform makes of its parts' ``forecasts``."""
+
+    def __init__(self, parts: Parts, forecasts: dict[int, Forecast]) -> None:
+        self.parts, self.forecasts = parts, forecasts
+        self.budget = next(iter(parts.tape.shots))
+
+    @cached_property
+    def _slopes(self) -> dict[int, Any]:
+        """For each part, those of the first number of each quantity by each of its requests."""
+        parts, cells = self.parts, self.parts.stand_ins()
+        values = {part: each.predict(each.budget)[0] for part, each in self.forecasts.items()}
+        for part, row in values.items():
+            for cell, value in zip(_quantity_cells(parts.tapes[part]), row, strict=True):
+                cells[part][cell] = np.full_like(cells[part][cell], value)
+        # Where the model cannot see the noise, the values are all alike and no fit has a slope.
+        is_blind = len({tuple(np.round(row, 9)) for row in values.values()}) == 1
+        if is_blind or parts.ignores_a_part(cells):
+            cells = parts.stand_ins()
+        sizes = [len(numbers_in(cell)) for cell in cells_of(parts.tape, parts.output(cells))]
+        rows = np.cumsum([0, *sizes])[_quantity_cells(parts.tape)]
+        return {
+            part: np.array(
+                [
+                    parts.slopes(cells, [(part, cell, ...)])[rows]
+                    for cell in _quantity_cells(parts.tapes[part])
+                ]
+            )
+            for part in values
+        }
+
+    def errors(self, shots: int) -> list[float]:
+        """One for each quantity, at ``shots`` for the QNode."""
+        errors = [
+            each.errors(shots * each.budget // self.budget) @ np.abs(self._slopes[part])
+            for part, each in self.forecasts.items()
+        ]
+        return np.linalg.norm(errors, axis=0).tolist()
+
+
+def _quantity_cells(tape: QuantumScript) -> list[int]:
+    return [index for index, each in enumerate(tape.measurements) if isinstance(each, QuantityMP)]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Plan:
-    """What the next call of a QNode would run. Counts cover broadcasts and shot vectors whole.
+    """What the next call of a QNode would run. Counts cover all its evaluations together.
 
     Attributes:
         protocol: The protocol with its ensemble settled; that of the largest system.
@@ -93,7 +144,9 @@ class Plan:
     gradient_circuits: int
     gradient_shots: int
     memory_bytes: int
-    _forecast: Forecast = field(repr=False)
+    _forecast: Forecast | CombinedForecast = field(repr=False)
+    _qnode_shots: int = field(repr=False)
+    _is_transformed: bool = field(repr=False)
     _experiments: Sequence[Experiment] = field(repr=False)
     _stream: Stream = field(repr=False)
 
@@ -104,14 +157,13 @@ class Plan:
         It comes from a variance model and a classical simulation of the circuit, so it is a guide.
         It is for the first element of a broadcast or a shot vector.
         """
-        errors = self._forecast.errors(self._forecast.split.budgets[0])
+        errors = self._forecast.errors(self._forecast.budget)
         return tuple(errors) if len(errors) > 1 else errors[0]
 
     def shots_for(self, error: float) -> int:
         """The QNode's shots at which every measurement's predicted error falls to ``error``."""
         if not isinstance(error, Real) or not 0 < error < math.inf:
             raise ValueError(f"error must be a positive number, not {error!r}.")
-        split = self._forecast.split
         floor = max(self._forecast.errors(_MOST_SHOTS))
         if floor > error:
             raise ValueError(
@@ -127,11 +179,11 @@ class Plan:
             except ValueError:
                 is_enough = False
             low, high = (low, middle) if is_enough else (middle, high)
-        return math.ceil(high * next(iter(split.tape.shots)) / split.budgets[0])
+        return math.ceil(high * self._qnode_shots / self._forecast.budget)
 
     def export(self, folder: str | os.PathLike[str]) -> None:
         """Write the circuits as OpenQASM, for `Record.from_counts` to read their results back."""
-        export(self._experiments, folder, is_transformed=bool(self._forecast.runner.later.pipeline))
+        export(self._experiments, folder, is_transformed=self._is_transformed)
         self._stream.take_index()  # The export takes the place of a call.
 
     def __str__(self) -> str:
@@ -177,10 +229,9 @@ def plan(
         raise ValueError(f"purity must be a number above 0 and at most 1, not {purity!r}.")
 
     def run(*args: Any, **kwargs: Any) -> Plan:
-        tape = single_tape(randomized, args, kwargs)
-        if not tape.shots:
+        if not tapes_of(randomized, args, kwargs)[0].shots:
             raise ValueError("The QNode has no shots to plan. Give it a budget with qml.set_shots.")
-        planned = _plan(randomized, tape, purity)
+        planned = _plan(randomized, own_tape(randomized, args, kwargs), purity)
         if verbose:
             print(planned)
         return planned
@@ -188,23 +239,44 @@ def plan(
     return run
 
 
-def _plan(qnode: RandomizedQNode, tape: QuantumScript, purity: float | None) -> Plan:
-    elements = [tape] if tape.batch_size is None else qml.transforms.broadcast_expand(tape)[0]
-    splits, runner = [Split(element) for element in elements], qnode._runner(preview=True)
-    experiments, shots, gradients = [], [], []
-    for split in splits:
-        is_trainable = _trainability(split.tape)
-        for budget in split.budgets:
-            experiments.append(experiment := runner.experiment(split, budget))
-            circuits, _ = runner.later.shiftables(experiment, is_trainable)
-            for circuit, runs in zip(circuits, experiment.runs, strict=True):
-                shots += [circuit.tape.shots.total_shots // runs] * runs
-            gradient = GradientBudget(experiment, circuits, runner.options, runner.backend.profile)
-            gradients.append((gradient.num_circuits, gradient.num_shots))
-        for ordinary in split.ordinary_tapes:
-            shots.append(ordinary.shots.total_shots)
+@dataclass
+class _Tally:
+    """A call's experiments, each circuit's shots, and the circuits and shots of its gradients."""
+
+    experiments: list[Experiment] = field(default_factory=list)
+    shots: list[int] = field(default_factory=list)
+    gradients: list[tuple[int, int]] = field(default_factory=list)
+
+    def add(self, tape: QuantumScript, runner: DeviceRunner) -> None:
+        is_trainable, ordinary_tapes = _trainability(tape), [tape]
+        if has_quantities(tape):
+            split, profile = Split(tape), runner.backend.profile
+            ordinary_tapes = split.ordinary_tapes
+            for budget in split.budgets:
+                self.experiments.append(experiment := runner.experiment(split, budget))
+                circuits, _ = runner.later.shiftables(experiment, is_trainable)
+                for circuit, runs in zip(circuits, experiment.runs, strict=True):
+                    self.shots += [circuit.tape.shots.total_shots // runs] * runs
+                gradient = GradientBudget(experiment, circuits, runner.options, profile)
+                self.gradients.append((gradient.num_circuits, gradient.num_shots))
+        for ordinary in ordinary_tapes:
+            self.shots.append(ordinary.shots.total_shots)
             terms = len(Shifter(runner.backend, is_trainable).unwrap(ordinary.operations)[1])
-            gradients.append((terms, terms * shots[-1]))
+            self.gradients.append((terms, terms * self.shots[-1]))
+
+
+def _plan(qnode: RandomizedQNode, tape: QuantumScript, purity: float | None) -> Plan:
+    whole, tally, forecasts = qnode._runner(preview=True), _Tally(), {}
+    parts = divide(tape, qnode.compile_pipeline[: locate(qnode)[0]], whole)
+    runners = map(whole.with_options, parts.options(whole.options))
+    for index, (part, runner) in enumerate(zip(parts.tapes, runners, strict=True)):
+        elements = [part] if part.batch_size is None else qml.transforms.broadcast_expand(part)[0]
+        with explaining_shares(parts, part):
+            for element in elements:
+                tally.add(element, runner)
+        if has_quantities(part):
+            forecasts[index] = Forecast(runner, Split(elements[0]), purity)
+    experiments, shots, gradients = tally.experiments, tally.shots, tally.gradients
     experiment = experiments[0]
     prepared = experiment.circuits[: experiment.num_prepared]
     gates = [circuit.entangling for circuit in prepared] or [0]
@@ -217,7 +289,9 @@ def _plan(qnode: RandomizedQNode, tape: QuantumScript, purity: float | None) -> 
         gradient_circuits=sum(circuits for circuits, _ in gradients),
         gradient_shots=sum(shots for _, shots in gradients),
         memory_bytes=_memory(experiment),
-        _forecast=Forecast(runner, splits[0], purity),
+        _forecast=CombinedForecast(parts, forecasts) if len(parts.tapes) > 1 else forecasts[0],
+        _qnode_shots=next(iter(tape.shots or parts.tapes[0].shots)),
+        _is_transformed=bool(whole.later.pipeline),
         _experiments=experiments,
         _stream=locate(qnode)[1].stream,
     )

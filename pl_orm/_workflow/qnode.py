@@ -13,7 +13,8 @@ from pennylane.transforms.core import BoundTransform
 
 from pl_orm._core.errors import PurityError
 from pl_orm._workflow.device_runner import DeviceRunner, is_shift
-from pl_orm._workflow.runner import Listener, expand
+from pl_orm._workflow.earlier import Listener, install
+from pl_orm._workflow.folds import is_extrapolation
 from pl_orm._workflow.stream import Randomization
 
 
@@ -54,14 +55,16 @@ class RandomizedQNode(qml.QNode):
         plain = qml.QNode.__copy__(self)
         plain.compile_pipeline.pop(position)
         if not self.shots:
+            pipeline = plain.compile_pipeline
+            if any(map(is_extrapolation, pipeline[:position])) and not pipeline.has_final_transform:
+                install(pipeline, position, runner, None)
             return _exact(plain, runner)(*args, **kwargs)
         if plain.compile_pipeline.has_final_transform:
             raise ValueError(
                 "A gradient transform cannot be applied to a randomized QNode, as it would treat "
                 "the estimate as linear. Differentiate the QNode with torch, autograd or JAX."
             )
-        run_here = qml.transform(lambda tape: expand(tape, runner, listener))
-        plain.compile_pipeline.insert(position, run_here)
+        install(plain.compile_pipeline, position, runner, listener)
         try:
             return plain(*args, **kwargs)
         except BaseException as error:
@@ -69,6 +72,16 @@ class RandomizedQNode(qml.QNode):
             if runner.stream.checkpoint is not None and not isinstance(error, PurityError):
                 runner.stream.retry_index = runner.first_index
             raise
+
+
+@qml.noise.mitigate_with_zne.register(RandomizedQNode)
+def _extrapolate(qnode: RandomizedQNode, *args: Any, **kwargs: Any) -> RandomizedQNode:
+    """Just above `randomize`, extrapolation goes below it, so that no suffix is folded."""
+    changed, end = copy.copy(qnode), len(qnode.compile_pipeline)
+    is_next = any(position == end - 1 for position, _ in find(qnode))
+    bound = BoundTransform(qml.noise.mitigate_with_zne, args, kwargs)
+    changed.compile_pipeline.insert(end - is_next, bound)
+    return changed
 
 
 def promote(qnode: qml.QNode) -> RandomizedQNode:

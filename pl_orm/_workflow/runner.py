@@ -1,9 +1,10 @@
 """The one route from a user's tape to its results. Only the runner of the circuits varies."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import pennylane as qml
 from pennylane.tape import QuantumScript
@@ -12,6 +13,7 @@ from pl_orm._hardware import JobStore
 from pl_orm._protocols.limits import Limits
 from pl_orm._workflow.evaluation import Evaluation
 from pl_orm._workflow.experiment import Experiment
+from pl_orm._workflow.options import Options
 from pl_orm._workflow.splitting import Split, has_quantities
 from pl_orm._workflow.stream import Randomization
 
@@ -29,6 +31,18 @@ class Runner(ABC):
         self.randomization = randomization
         self.options, self.stream = randomization.options, randomization.stream
         self.first_index = self.stream.begin_call()
+
+    def with_options(self, options: Options) -> Self:
+        """The runner of a part of this call, which has a share of its limits."""
+        part = copy.copy(self)
+        part.options, part.randomization = options, replace(self.randomization, options=options)
+        return part
+
+    def resumes_first_release(self) -> bool:
+        """Whether the checkpoint holds this call's jobs, from before it recorded its rules."""
+        checkpoint = self.stream.checkpoint
+        state = checkpoint.state(self.first_index) if checkpoint else None
+        return state is not None and "rules" not in state
 
     @abstractmethod
     def device_limits(self, split: Split) -> Limits:

@@ -348,7 +348,7 @@ def test_wires_missing_from_the_device_are_refused():
         ),
         (
             lambda: qml.noise.mitigate_with_zne(
-                randomized(energy, circuit=lambda x: qml.RX(x[0], 0)),
+                qml.compile(randomized(energy, circuit=lambda x: qml.RX(x[0], 0))),
                 [1, 3],
                 qml.noise.fold_global,
                 qml.noise.richardson_extrapolate,
