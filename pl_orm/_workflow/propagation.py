@@ -127,7 +127,8 @@ def _cost(outcome: Outcome, copy: int) -> dict[str, Any]:
             records.append(own[0] if tape.batch_size is None else tuple(own))
         shots += sum(each.num_shots for each in own) + sum(list(t.shots)[copy] for t in ordinary)
         circuits += sum(each.num_circuits for each in own) + len(ordinary)
-    return {"num_shots": shots, "num_circuits": circuits, "record": tuple(records)}
+    record = tuple(records) if len(outcome.parts.tapes) > 1 else records[0]
+    return {"num_shots": shots, "num_circuits": circuits, "record": record}
 
 
 def _estimate(tensor: Any, variances: list[Variance], **cost: Any) -> Estimate:
