@@ -343,3 +343,24 @@ def test_infinite_order_in_a_sector(toy):
     assert result.energy.value == pytest.approx(-np.hypot(1, 0.5), abs=1e-3)
     assert result.energy.weight == pytest.approx(0.7, abs=0.02)
     assert result.energy.sector_weight == pytest.approx(0.7, abs=0.02)
+
+
+def test_one_flat_step_of_a_slow_descent_is_not_convergence(toy):
+    slow = partial(torch.optim.SGD, lr=1e-3)
+    result = toy.run(steps=5, shots=2000, initial_shots=2000, patience=1, optimizer=slow)
+    assert result.stop_reason == "steps"
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"max_entangling_gates": 0},
+        {"protocol": pl_orm.Shadow(ensemble="clifford", num_unitaries=40)},
+        {"protocol": pl_orm.Shadow(num_repetitions=3)},
+    ],
+    ids=str,
+)
+def test_the_final_evaluation_of_infinite_order_keeps_the_users_design(toy, options):
+    result = toy.run(order=np.inf, steps=0, **options)
+    assert abs(result.energy.value - toy.energy(result.params, order=30)) < 4 * result.energy.stderr
+    assert result.unmitigated.stderr < 0.3

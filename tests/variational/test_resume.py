@@ -137,3 +137,11 @@ def test_a_folder_with_other_files_is_left_alone(toy, tmp_path):
     with pytest.raises(ValueError, match="not a checkpoint"):
         toy.run(checkpoint=tmp_path)
     assert [entry.name for entry in tmp_path.iterdir()] == ["jobs"]
+
+
+def test_a_run_that_used_up_its_circuits_is_read_back(toy, watched, tmp_path):
+    options = {"order": np.inf, "steps": 50, "circuit_budget": 100, "checkpoint": tmp_path}
+    first, second = watched(), watched()
+    done, again = toy.run(first.device, **options), toy.run(second.device, **options)
+    assert done.stop_reason == "budget" and second.shots == 0
+    assert again.energy.value == done.energy.value
