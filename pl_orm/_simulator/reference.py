@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import pennylane as qml
+from autograd.tracer import Box
 from pennylane.devices.qubit_mixed import simulate
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
@@ -15,7 +16,16 @@ def simulate_alone(tape: QuantumScript, *, rng: np.random.Generator, interface: 
     if any(isinstance(op, qml.QubitDensityMatrix) for op in tape.operations):
         tape = tape.map_to_standard_wires()
         tape = tape.copy(operations=[_with_sorted_wires(op) for op in tape.operations])
+    tape = tape.copy(operations=[piece for op in tape.operations for piece in _narrowed(op)])
     return simulate(tape, rng=rng, interface=interface)
+
+
+def _narrowed(op: Operator) -> list[Operator]:
+    """PennyLane fails on a gate of three wires or more that autograd is tracing."""
+    is_boxed = any(isinstance(value, Box) for value in op.data)
+    if len(op.wires) < 3 or not is_boxed or op.grad_method != "A" or not op.has_decomposition:
+        return [op]
+    return [piece for part in op.decomposition() for piece in _narrowed(part)]
 
 
 def _with_sorted_wires(op: Operator) -> Operator:

@@ -13,6 +13,7 @@ from pl_orm._core.tracing import is_traced
 from pl_orm._hardware import Backend
 from pl_orm._workflow.experiment import Experiment
 from pl_orm._workflow.gatewise import identical_length, transform_gatewise
+from pl_orm._workflow.readout_keys import check_reach
 from pl_orm._workflow.shifts import Shift, Shiftable, Shifter
 from pl_orm._workflow.splitting import Split
 
@@ -47,6 +48,7 @@ class Later(NamedTuple):
     ) -> tuple[list[Shiftable], list[Any]]:
         """The experiment's final tapes with their shifts, and the trainable tensors."""
         shifter, tape = Shifter(self.backend, is_trainable), experiment.split.tape
+        check_reach(tape, (c.wires for c in experiment.circuits), self.pipeline, self.backend)
         if not self.pipeline:
             operations, shifts = shifter.unwrap(tape.operations)
             pairs = zip(experiment.tapes(operations), experiment.circuits, strict=True)

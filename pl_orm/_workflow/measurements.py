@@ -25,7 +25,8 @@ from pl_orm._core.quantity import (
 )
 from pl_orm._core.sector import Sector
 from pl_orm._core.tracing import is_abstract, is_traced, to_numpy
-from pl_orm._workflow import misuse
+from pl_orm._workflow import misuse, readout_keys
+from pl_orm._workflow.pieces import mend_queue
 
 _SUPERSCRIPTS = str.maketrans("0123456789", "⁰¹²³⁴⁵⁶⁷⁸⁹")
 
@@ -46,6 +47,19 @@ class QuantityMP(StateMeasurement, SampleMeasurement):
         if self.operator is not None:
             qml.QueuingManager.remove(self.operator)
         super().__init__()
+
+    def queue(self, context: Any = qml.QueuingManager) -> "QuantityMP":
+        """Record the measurement. It ends a circuit, which no transform has yet touched."""
+        if qml.QueuingManager.recording():
+            misuse.check_callers(self.quantity)
+            mend_queue()
+        return super().queue(context)
+
+    def __hash__(self) -> int:
+        frame = inspect.currentframe()
+        if frame is not None and frame.f_back is not None:
+            readout_keys.check_hasher(frame.f_back, self)
+        return self.hash
 
     @property
     def obs(self) -> None:

@@ -7,14 +7,27 @@ read is the hook: `check_reader` looks at who is reading, and for which tape.
 """
 
 import inspect
+import math
 from types import FrameType
 
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from pl_orm._core.errors import AccuracyWarning, warn
+from pl_orm._core.quantity import NonlinearExpval, Purity, Quantity
 from pl_orm._hardware import Backend
 
 _DEVICE_CHECKS = ("validate_observables", "batch_transform", "_group_measurements")
+
+# The tools that take a cost for a short Fourier series, and whether the user gives its frequencies.
+_FOURIER_TOOLS = {
+    "pennylane.optimize.rotosolve": ("qml.RotosolveOptimizer", True),
+    "pennylane.optimize.rotoselect": ("qml.RotoselectOptimizer", False),
+    "pennylane.fourier.reconstruct": ("qml.fourier.reconstruct", True),
+    "pennylane.fourier.coefficients": ("qml.fourier.coefficients", True),
+    "pennylane.fourier.qnode_spectrum": ("qml.fourier.qnode_spectrum", False),
+    "pennylane.fourier.circuit_spectrum": ("qml.fourier.circuit_spectrum", False),
+}
 
 
 def needs_shots_transform(name: str) -> ValueError:
@@ -66,6 +79,32 @@ def check_backpropagation(name: str) -> None:
                 "diff_method='backprop', or give the QNode shots and @pl_orm.randomize."
             )
         frame = frame.f_back
+
+
+def check_callers(quantity: Quantity) -> None:
+    """Raise or warn if the circuit is being built for a tool that assumes sinusoids.
+
+    Tr(Oρᵏ) has sums of k of ρ's frequencies, and a ratio or a logarithm has infinitely many.
+    """
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__") not in _FOURIER_TOOLS:
+        frame = frame.f_back
+    if frame is None:
+        return
+    tool, takes_frequencies = _FOURIER_TOOLS[frame.f_globals["__name__"]]
+    is_polynomial = type(quantity) in (NonlinearExpval, Purity) and math.isfinite(quantity.order)
+    if not (is_polynomial and takes_frequencies):
+        raise ValueError(
+            f"{tool} assumes the few sinusoids of an expectation value. {quantity.name} is not "
+            "linear in the state and has others, so the result would be wrong. To minimise it, use "
+            "pl_orm.vqe, pl_orm.SPSA or a gradient optimiser; to see its shape, evaluate a grid."
+        )
+    warn(
+        f"{tool} is right for {quantity.name} only with {quantity.order} times the highest "
+        f"frequency of an expectation value. Give it {quantity.order} frequencies for each "
+        "rotation angle, or use a gradient optimiser.",
+        AccuracyWarning,
+    )
 
 
 def _tape_in(frame: FrameType | None) -> QuantumScript | None:

@@ -16,6 +16,8 @@ from pennylane.tape import QuantumScript
 
 from pl_orm._core.tracing import is_traced, to_numpy
 from pl_orm._hardware import Backend
+from pl_orm._workflow.parameters import hides_parameter, substituted
+from pl_orm._workflow.pieces import decomposition, has_decomposition, refusal
 
 
 class Shift(NamedTuple):
@@ -83,22 +85,24 @@ class Shifter:
             raise ValueError(
                 f"{op.name} on the wires {op.wires.tolist()} has a NaN or infinite parameter."
             )
+        if hides_parameter(op):
+            if not has_decomposition(op):
+                raise refusal(op, "no shift rule and no decomposition")
+            return self._unwrap_pieces(op)
         if not trainable and all(qml.math.get_interface(value) == "numpy" for value in op.data):
             return [op], []
         plain = _rebound(op, values)
         if not trainable or isinstance(op, qml.GlobalPhase):
             return [plain], []
+        if type(op) is qml.ops.Exp and trainable == [0] and not np.real(values[0]):
+            return self.unwrap([qml.evolve(op.base, -qml.math.imag(op.coeff))])
         rules = [_rule(plain, index) for index in trainable]
-        if (None in rules or not self.backend.runs_whole(plain)) and op.has_decomposition:
-            return self.unwrap(op.decomposition())
+        if (None in rules or not self.backend.runs_whole(plain)) and has_decomposition(plain):
+            return self._unwrap_pieces(op)
         shifts = []
         for index, rule in zip(trainable, rules, strict=True):
             if rule is None:
-                raise ValueError(
-                    f"{op.name} has a trainable parameter but no shift rule and no decomposition, "
-                    "so its gradient cannot be estimated without bias. Detach that parameter, or "
-                    "build the operation from rotation gates."
-                )
+                raise refusal(op, "no shift rule and no decomposition")
             column = self._columns.setdefault(id(op.data[index]), len(self.inputs))
             if column == len(self.inputs):
                 self.inputs.append(op.data[index])
@@ -108,12 +112,21 @@ class Shifter:
                 shifts.append(Shift(0, _rebound(op, moved), coefficient, column))
         return [plain], shifts
 
+    def _unwrap_pieces(self, op: Operator) -> tuple[list[Operator], list[Shift]]:
+        pieces = decomposition(op)
+        try:
+            return self.unwrap(pieces)
+        except ValueError as error:
+            raise ValueError(f"In {op.name}: {error}") from error
+
 
 def _rebound(op: Operator, values: Sequence[Any]) -> Operator:
-    try:
-        return qml.ops.functions.bind_new_parameters(op, values)
-    except RuntimeError:  # for some operators it makes a deep copy, which torch refuses
-        return qml.pytrees.unflatten(values, qml.pytrees.flatten(op)[1])
+    new = dict(zip(map(id, op.data), values, strict=True))
+    if all(np.array_equal(new[id(old)], value) for old, value in zip(op.data, values, strict=True)):
+        rebound = substituted(op, new)
+        if not any(map(is_traced, rebound.data)):
+            return rebound
+    return qml.ops.functions.bind_new_parameters(op, values)  # one tensor in several places
 
 
 def _rule(op: Operator, index: int) -> list[Any] | None:
@@ -122,11 +135,15 @@ def _rule(op: Operator, index: int) -> list[Any] | None:
         return _rule(op.base, index)
     if np.ndim(op.data[index]) or getattr(op, "grad_method", None) != "A":
         return None
+    if np.iscomplexobj(op.data[index]) or (isinstance(op, qml.ops.Exp) and len(op.data) > 1):
+        return None  # PennyLane's rule is then for a real time, and for nothing else
     if op.grad_recipe and op.grad_recipe[index] is not None:
         return [tuple(map(float, term)) for term in op.grad_recipe[index]]
     try:
         frequencies = tuple(map(float, op.parameter_frequencies[index]))
     except qml.operation.ParameterFrequenciesUndefinedError:
+        return None
+    except TypeError:  # a controlled evolution
         return None
     if not frequencies:
         return []

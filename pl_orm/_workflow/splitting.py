@@ -12,6 +12,7 @@ from pl_orm._core.observables import in_order
 from pl_orm._core.quantity import Request
 from pl_orm._core.tracing import interface_of, is_abstract
 from pl_orm._workflow.measurements import QuantityMP
+from pl_orm._workflow.parameters import traced_in
 
 ORDINARY_SHARE = 0.25
 
@@ -32,7 +33,7 @@ class Split:
     def __init__(self, tape: QuantumScript) -> None:
         self.tape = tape
         nonlinear = [each for each in tape.measurements if isinstance(each, QuantityMP)]
-        numbers = [value for op in tape.operations for value in op.data]
+        numbers = [value for op in tape.operations for value in (*op.data, *traced_in(op))]
         numbers += [value for each in nonlinear for value in each.observable.coefficients]
         _check_runnable(tape, numbers)
         self.interface = interface_of(*numbers)

@@ -14,6 +14,7 @@ from pl_orm._protocols.limits import Limits
 from pl_orm._workflow.device_runner import DeviceRunner
 from pl_orm._workflow.evaluation import Evaluation, Slopes
 from pl_orm._workflow.experiment import Experiment
+from pl_orm._workflow.pieces import check_for_pennylane
 from pl_orm._workflow.runner import Runner, Transformed
 from pl_orm._workflow.splitting import Split
 
@@ -38,6 +39,7 @@ class TapeRunner(Runner):
             raise ValueError(
                 f"The options {given} need the device. Apply randomize to a QNode, not to a tape."
             )
+        check_for_pennylane(split.tape.operations)
         edges = options.coupling_map and checked_edges(options.coupling_map, None)
         return Limits(edges=edges, shared_wires=_SHARED_WIRES)
 
