@@ -26,7 +26,6 @@ _FOURIER_TOOLS = {
     "pennylane.fourier.reconstruct": ("qml.fourier.reconstruct", True),
     "pennylane.fourier.coefficients": ("qml.fourier.coefficients", True),
     "pennylane.fourier.qnode_spectrum": ("qml.fourier.qnode_spectrum", False),
-    "pennylane.fourier.circuit_spectrum": ("qml.fourier.circuit_spectrum", False),
 }
 
 

@@ -31,9 +31,7 @@ def numbers_in(value: Any) -> Iterator[Any]:
     elif type(value) in (list, tuple, dict):
         for each in value.values() if isinstance(value, dict) else value:
             yield from numbers_in(each)
-    elif isinstance(value, float | complex):
-        yield value
-    elif hasattr(value, "dtype") and not issparse(value):
+    elif isinstance(value, float | complex) or (hasattr(value, "dtype") and not issparse(value)):
         yield value
 
 

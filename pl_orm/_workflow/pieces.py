@@ -84,7 +84,7 @@ def _mended(op: Any, *, is_first: bool = False) -> list[Operator] | None:
     if not isinstance(op, Operator) or not (tensors := traced_in(op)):
         return None
     is_native = is_first if isinstance(op, StatePrepBase) else default_mixed.stopping_condition(op)
-    if any(map(is_abstract, tensors)) or op.pauli_rep is not None:
+    if not all(map(_has_numbers, tensors)) or op.pauli_rep is not None:
         return None
     # This loss is in the constructor, so no operator exists that could show it.
     if "BlockEncode" in op.name and interface_of(*tensors) == "torch":
@@ -100,6 +100,14 @@ def _mended(op: Any, *, is_first: bool = False) -> list[Operator] | None:
         return None
     pairs = zip(pieces, inner, strict=True)
     return [part for piece, parts in pairs for part in ([piece] if parts is None else parts)]
+
+
+def _has_numbers(tensor: Any) -> bool:
+    """Not under ``jax.jit`` or ``torch.func``, where a detour through NumPy fails aloud."""
+    try:
+        return not is_abstract(tensor) and to_numpy(tensor) is not None
+    except RuntimeError:
+        return False
 
 
 def has_decomposition(op: Operator) -> bool:
@@ -140,7 +148,7 @@ def _checked(op: Operator) -> tuple[list[Operator], bool]:
     try:
         if _keeps_derivative(decompose, point, interface_of(*tensors)):
             return _pieces(op), True
-    except Exception:  # noqa: S110 - whatever a framework raises, plain numbers may still serve
+    except Exception:  # Whatever a framework raises, plain numbers may still serve.
         pass
     try:
         pieces = decompose(point)

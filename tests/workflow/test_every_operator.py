@@ -89,8 +89,8 @@ MODES, FRAMEWORKS = {"exact": exact, "shots": shifted}, (with_torch, with_autogr
 
 # Refused by name with shots, and right in exact mode.
 NO_RULE = {
-    *"AmplitudeDamping PhaseDamping GeneralizedAmplitudeDamping PauliError ResetError".split(),
-    *"ThermalRelaxationError BlockEncode QubitDensityMatrix MPSPrep".split(),
+    *("AmplitudeDamping", "PhaseDamping", "GeneralizedAmplitudeDamping", "PauliError"),
+    *("ResetError", "ThermalRelaxationError", "BlockEncode", "QubitDensityMatrix", "MPSPrep"),
     *("QubitUnitary on two", "StatePrep at a zero", "Pow of X", "Evolution by a coefficient"),
 }
 REFUSED = {(name, "shots", each) for name in NO_RULE for each in FRAMEWORKS} | {
@@ -191,3 +191,9 @@ def test_a_bare_tape_refuses_what_pennylane_would_lose():
     for op in qml.BasisRotation([0, 1], rotation(angle)), qml.pow(qml.RX(0.7, 0), angle):
         with pytest.raises(ValueError, match="would lose the gradient"):
             pl_orm.randomize(QuantumScript([op], [pl_orm.purity()], shots=1000))
+
+
+def test_torch_func_still_works_in_exact_mode():
+    qnode = qml.QNode(exact("AngleEmbedding").func, qml.device("default.mixed"))
+    slope = torch.func.grad(qnode)(torch.tensor(ANGLE, dtype=torch.float64))
+    assert slope.item() == pytest.approx(dense_slope("AngleEmbedding"), abs=1e-6)

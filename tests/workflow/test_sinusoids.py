@@ -27,7 +27,6 @@ TOOLS = {
     "Rotoselect": lambda f: qml.RotoselectOptimizer().step(f, [0.3], [qml.RY]),
     "reconstruct": lambda f: qml.fourier.reconstruct(f, nums_frequency=ONE)(START),
     "coefficients": lambda f: qml.fourier.coefficients(f, 1, 1),
-    "circuit_spectrum": lambda f: qml.fourier.circuit_spectrum(f)(START),
     "qnode_spectrum": lambda f: qml.fourier.qnode_spectrum(f, argnum=[0])(START),
 }
 
