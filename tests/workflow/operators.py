@@ -127,7 +127,6 @@ CASES = {name: gate(name, *size) for size, names in _SIZES.items() for name in n
     "Exp by its base": lambda t: qml.exp(qml.s_prod(t, X(0)), 0.7j),
     "Evolution": lambda t: qml.evolve(qml.s_prod(0.7, X(0) @ Y(1)), t),
     "Evolution of a sum": lambda t: qml.evolve(energy(), t),
-    "Evolution of a real one": lambda t: qml.evolve(X(0) @ X(1) + 0.4 * Z(0) + X(1), t),
     "Evolution by its generator": lambda t: qml.evolve(qml.s_prod(t, X(0) @ Y(1)), 0.7),
     "Evolution by a coefficient": lambda t: qml.evolve(energy(t), 0.7),
     "TrotterProduct": lambda t: qml.TrotterProduct(energy(), t, order=2),

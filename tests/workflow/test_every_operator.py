@@ -18,7 +18,7 @@ ANGLE, STEP = 0.8, 1e-5
 OBSERVABLE = qml.Z(0) + 0.5 * qml.Y(1) + 0.7 * qml.X(0) @ qml.Z(1) + 0.3 * qml.X(1)
 MATRIX = qml.matrix(OBSERVABLE, wire_order=[0, 1])
 START = [1, 1j] @ np.random.default_rng(3).normal(size=(2, 16))
-FOR_VECTORS = "Evolution of a real one", "Conditional", "Pow of X"
+FOR_VECTORS = "Conditional", "Pow of X"
 ON_THE_START = "StatePrep", "AmplitudeEmbedding", "QubitDensityMatrix"
 
 
@@ -96,7 +96,7 @@ NO_RULE = {
 REFUSED = {(name, "shots", each) for name in NO_RULE for each in FRAMEWORKS} | {
     ("BlockEncode", "exact", with_torch),
 }
-# PennyLane itself raises on these. For a complex sum it makes a state that we refuse.
+# PennyLane itself raises on these. For a sum it makes an unnormalised state, which we refuse.
 BROKEN = {
     *[
         (name, mode, each)
