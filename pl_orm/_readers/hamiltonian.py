@@ -11,9 +11,10 @@ import pennylane as qml
 
 from pl_orm._readers import sums, tables
 from pl_orm._readers.json_terms import read_json
+from pl_orm._readers.labels import without_label
 from pl_orm._readers.numerals import Numbers
 from pl_orm._readers.text import FileError, Line, check_title_count, content_lines, line_at, reading
-from pl_orm._readers.titles import is_title
+from pl_orm._readers.titles import holds_part_of_sum, is_title
 from pl_orm._readers.words import MAX_TERMS, ParsedTerm, check_term_count
 
 #: Imaginary parts up to this fraction of the largest coefficient are rounding error.
@@ -23,7 +24,8 @@ _Factors = tuple[tuple[int, str], ...]
 _PAULIS = {"X": qml.X, "Y": qml.Y, "Z": qml.Z}
 _JSON = re.compile(r'\s*+(?:\{|\[\s*+(?:[\[{"]|$|[-\d.]++\s*+,))')
 _PYTHON_LIST = re.compile(r"\s*+\[\s*+\(")
-_LABEL = re.compile(r"^\s*+(?:QubitOperator\s*+:|(?:H|Hamiltonian)\s*+=)", re.IGNORECASE)
+_SPARSE_PAULI_OP = re.compile(r"\s*+SparsePauliOp\(", re.IGNORECASE)
+_NUMBERED = re.compile(r"(?<= )#(?=\d)")
 _ORDER = re.compile(r"qubit[ _]0\W{1,9}(?:is )?(?:the )?(left|right)most", re.IGNORECASE)
 _QISKIT = re.compile(
     r'qiskit|SparsePauliOp|PauliSumOp|little.?endian|"paulis"\s*+:\s*+\[\s*+\{', re.IGNORECASE
@@ -45,7 +47,8 @@ def read_hamiltonian(path: str | os.PathLike[str]) -> qml.ops.LinearCombination:
     with reading(path) as text:
         numbers = Numbers()
         terms: list[ParsedTerm] = []
-        for term in _read_terms(content_lines(text), numbers):
+        first, rest = _skip_titles(text)
+        for term in _read_terms(first, rest, numbers) if first else ():
             terms.append(term)
             if not term.word.stated:
                 check_term_count(len(terms), term.line)
@@ -54,7 +57,8 @@ def read_hamiltonian(path: str | os.PathLike[str]) -> qml.ops.LinearCombination:
             raise FileError(None, cause, "Write lines like 0.5 XIZ or 0.5 X0 Z2.")
         numbers.finish()
         num_qubits = _count_qubits(terms)
-        coefficients = _add_up(terms, reverse=_is_reversed(text, terms))
+        is_qiskit = bool(first and _SPARSE_PAULI_OP.match(first.text))
+        coefficients = _add_up(terms, reverse=_is_reversed(text, terms, is_qiskit=is_qiskit))
     with qml.QueuingManager.stop_recording():
         constant = coefficients.pop((), 0.0)
         words = sorted(word for word, value in coefficients.items() if value)
@@ -63,33 +67,53 @@ def read_hamiltonian(path: str | os.PathLike[str]) -> qml.ops.LinearCombination:
         return qml.ops.LinearCombination(weights, [qml.Identity(range(num_qubits)), *operators])
 
 
-def _read_terms(lines: Iterator[Line], numbers: Numbers) -> Iterator[ParsedTerm]:
-    """Skip titles up to the first line that shows the file's form, and read that form."""
-    line = next(lines, None)
-    num_titles = 0
+def _skip_titles(text: str) -> tuple[Line | None, Iterator[Line]]:
+    """The first line of data, without any label, and the lines after it."""
+    lines, with_comments = content_lines(text), text.split("\n")
+    line, num_titles = next(lines, None), 0
     while line is not None:
         below = next(lines, None)
         rest = chain([below] if below else [], lines)
-        if _JSON.match(line.text):
-            return read_json([line, *rest], numbers)
-        if _PYTHON_LIST.match(line.text):
-            raise FileError(
-                line.number,
-                "This is a Python list, which does not tell the qubit order.",
-                "Use print(word, value) for each pair, under the line '# qubit 0: rightmost' if "
-                "it is Qiskit's.",
-            )
-        if line.text.lstrip().lower().startswith("sparsepauliop("):
-            return sums.read_sparse_pauli_op([line, *rest], numbers)
-        if below and (names := tables.header_names(line, below)):
-            return tables.read_named_columns(line, names, _limited(rest), numbers)
-        opens = line.text.strip() == "(" or _LABEL.match(line.text)
-        if opens or sums.starts_sum(line.text) or tables.row_cells(line) or not is_title(line.text):
-            return tables.read_unnamed_columns(_unwrapped([line, *_limited(rest)]), numbers)
+        if _starts_data(line, below):
+            return line, rest
+        whole = with_comments[line.number - 1].rstrip()
+        if _NUMBERED.match(whole, len(line.text) + 1) and holds_part_of_sum(whole):
+            line = Line(line.number, _NUMBERED.sub("", whole))  # "Run #3:" starts no comment
+        if not is_title(line.text, below.text if below else ""):
+            return without_label(line, below), rest
         num_titles += 1
         check_title_count(num_titles, line)
         line = below
-    return iter(())
+    return None, lines
+
+
+def _starts_data(line: Line, below: Line | None) -> bool:
+    return bool(
+        any(form.match(line.text) for form in (_JSON, _PYTHON_LIST, _SPARSE_PAULI_OP))
+        or (below and tables.header_names(line, below))
+        or line.text.strip() == "("
+        or sums.starts_sum(line.text)
+        or tables.row_cells(line)
+    )
+
+
+def _read_terms(line: Line, rest: Iterator[Line], numbers: Numbers) -> Iterator[ParsedTerm]:
+    """Read the form that the first line of data shows."""
+    if _JSON.match(line.text):
+        return read_json([line, *rest], numbers)
+    if _PYTHON_LIST.match(line.text):
+        raise FileError(
+            line.number,
+            "This is a Python list, which does not tell the qubit order.",
+            "Use print(word, value) for each pair, under the line '# qubit 0: rightmost' if "
+            "it is Qiskit's.",
+        )
+    if _SPARSE_PAULI_OP.match(line.text):
+        return sums.read_sparse_pauli_op([line, *rest], numbers)
+    lines = _limited(rest)
+    if lines and (names := tables.header_names(line, lines[0])):
+        return tables.read_named_columns(line, names, lines, numbers)
+    return tables.read_unnamed_columns(_unwrapped([line, *lines]), numbers)
 
 
 def _limited(lines: Iterator[Line]) -> list[Line]:
@@ -101,10 +125,8 @@ def _limited(lines: Iterator[Line]) -> list[Line]:
 
 
 def _unwrapped(lines: list[Line]) -> list[Line]:
-    """Remove a label such as ``H =``, and the brackets around PennyLane's ``repr``."""
-    first = Line(lines[0].number, _LABEL.sub("", lines[0].text))
-    lines = [first, *lines[1:]] if first.text.strip(",; \t") else lines[1:]
-    if not lines or lines[0].text.strip() != "(":
+    """Remove the brackets around PennyLane's ``repr``."""
+    if lines[0].text.strip() != "(":
         return lines
     if lines[-1].text.strip() != ")":
         cause = f"The bracket on line {lines[0].number} is not closed, so the file seems cut short."
@@ -136,13 +158,13 @@ def _count_qubits(terms: list[ParsedTerm]) -> int:
     return num_qubits
 
 
-def _is_reversed(text: str, terms: list[ParsedTerm]) -> bool:
+def _is_reversed(text: str, terms: list[ParsedTerm], *, is_qiskit: bool) -> bool:
     """Whether the rightmost letter of a dense word is qubit 0."""
     if not any(term.word.dense and term.word.factors for term in terms):
         return False
     statements = list(_ORDER.finditer(text))
     sides = {statement[1].lower() for statement in statements}
-    if re.search(r"^[ \t]*+SparsePauliOp\(", text, re.IGNORECASE | re.MULTILINE):
+    if is_qiskit:
         sides.add("right")
     if len(sides) > 1:
         cause = "The file gives both qubit orders (a SparsePauliOp has qubit 0 rightmost)."

@@ -18,6 +18,7 @@ _TERM = re.compile(
 _SPARSE_PAULI_OP = re.compile(
     r"\s*+SparsePauliOp\(\[([^\]]*+)\],\s*+coeffs=\[([^\]]*+)\]\)\s*+", re.IGNORECASE
 )
+_FIRST_LINE = "If this is a title, start it with #. Put a label on a line of its own."
 
 
 def starts_sum(text: str) -> bool:
@@ -32,7 +33,7 @@ def not_a_term(line: Line, *, first: bool = False) -> FileError:
         line.number,
         f"{shown(line.text)} is not a coefficient and a Pauli word.",
         f"Write terms like 0.5 XIZ or 0.5 X0 Z2, and a constant like 0.5 I.{advice(line.text)} "
-        f"If this is a {'title' if first else 'remark'}, start it with #.",
+        + (_FIRST_LINE if first else "If this is a remark, start it with #."),
     )
 
 

@@ -3,9 +3,47 @@
 import re
 
 from pl_orm._readers.fields import CONSTANT
-from pl_orm._readers.words import is_word
+from pl_orm._readers.numerals import NUMBER
+from pl_orm._readers.words import WORD, is_word
 
-_DATE_OR_TIME = re.compile(r"\b(?:\d{1,4}[-/.]\d\d?[-/.]\d{2,4}T?|\d\d?:\d\d(?::\d\d)?)")
+DATE_OR_TIME = re.compile(
+    r"\b\d{1,4}[-/.]\d\d?[-/.]\d{2,4}T?|(?:\b|(?<=\dT))\d\d?:\d\d(?::\d\d(?:[.,]\d{3,9}\b)?)?"
+)
+#: The end of a label that names the operator, and so announces its terms.
+NAME = r"(?:\bH|(?i:hamiltonian|operator|(?<![a-z])op)|^\s*+h)(?i: is)?\s*+[:=]?"
+
+_LONGEST_TITLE = 10_000
+_DECIMAL = r"[+-]?\d*+[.,]\d++"
+_LATTICE = re.compile(r"(?<![\w.,])[1-9]\d*+(?:(?: ?[x*] ?[1-9]\d*+)++\b|X\d++(?= [A-Z]{3}))")
+# A number that ends a line is a constant if the next line adds to it. A minus sign there may just
+# start a row, so then the number must be announced or signed too.
+_ADDED_TO = re.compile(
+    rf"(?:(?::|\bis)\s*+|(?<!\w)(?=[+(-])){NUMBER}[ \t]*+\n\s*+[+-]\s"
+    rf"|(?:{_DECIMAL}|\de[+-]?\d++)[ \t]*+\n\s*+\+\s",
+    re.IGNORECASE,
+)
+_PART_OF_SUM = re.compile(
+    "|".join(
+        [
+            rf"(?<![\w.]){NUMBER}\s*+\*?\s*+{WORD}",  # a term, however tightly it is written
+            rf"(?<![\w.]){WORD}[\"']?[\s:,;]++{_DECIMAL}",  # a row
+            r"(?<!\w)(?-i:(?:Pauli)?[XYZ])[_(]?\d++[)\]]*+[\s,;]*+$",  # a last word
+            r"\b[xyz][_(]?\d++\)?\s*+[@*⊗]?\s*+[xyz][_(]?\d",  # a product
+            rf"(?<!\w){WORD}\s*+(?:\+|(?<=[\s\d)\]])-)\s*+(?:{WORD}|{_DECIMAL})",  # a sum
+            rf"(?<![\w.]){_DECIMAL}\)?\s*+\*?\s*+(?:\[\d|[\[(]?(?-i:[IXYZ][A-Z\d(]))",  # damaged
+            r"\[\s*+\]|(?-i:\bI\()|\d[+-][\d.e+-]++j|SparsePauliOp\(\[",  # as programs print them
+            r"(?:[\s\])]\+|^[^-].*\s-|[\s:=][(\[{])\s*+$",  # more is to come
+        ]
+    ),
+    re.IGNORECASE,
+)
+# A name with one number or one indexed word after it, and an equation with anything.
+_ANNOUNCED = re.compile(
+    rf"^\s*+(?i:(?:H|Hamiltonian)\s*+=|QubitOperator\s*+:)\s*+[^\s,;]"
+    rf"|{NAME}\s*+[+-]?\s*+\(?{_DECIMAL}(?:[eE][+-]?\d++)?\)?[\s,;]*+$"
+    rf"|{NAME}\s*+[+-]?\s*+(?=.*\d)\d*+(?i:{WORD})[\s,;]*+$"
+    rf"|{NAME}(?:(?<=[:=])|(?<= is ))\s*+[+-]?\d++(?:[eE][+-]?\d++)?[\s,;]*+$"
+)
 _TOKEN = re.compile(r"""(?:[^\s,;:|=*@"'()\[\]]|(?<=\d),(?=\d))+""")
 _SUBJECT = re.compile(r"hamiltonian|model|chain|lattice", re.IGNORECASE)
 _PAULI_LOOKALIKES = set("IXYZ" + "ХУІ" + "ΧΥΖΙ")  # Latin, Cyrillic, Greek
@@ -24,12 +62,26 @@ def _kind(token: str) -> str:
     return "P" if is_prose else "."
 
 
-def is_title(text: str) -> bool:
-    """Whether a line above the first term is plainly no term."""
-    tokens = _TOKEN.findall(_DATE_OR_TIME.sub("", text))
+def _without_names(text: str) -> str:
+    """Blank out dates, times and sizes such as 4x4, whose digits are no coefficients."""
+    return _LATTICE.sub("_", DATE_OR_TIME.sub("_", text))
+
+
+def holds_part_of_sum(text: str) -> bool:
+    """Whether anything in a line, wherever it stands, reads as a piece of a Pauli sum."""
+    if len(text) > _LONGEST_TITLE or _ANNOUNCED.search(text):
+        return True
+    return bool(_PART_OF_SUM.search(_without_names(text)))
+
+
+def is_title(text: str, below: str = "") -> bool:
+    """Whether a line above the first term is plainly no term, given the line ``below`` it."""
+    if holds_part_of_sum(text) or _ADDED_TO.search(f"{_without_names(text)}\n{below[:80]}"):
+        return False
+    tokens = _TOKEN.findall(DATE_OR_TIME.sub("", text))
     kinds = "".join(_kind(token) for token in tokens if token not in "+-")
     if not re.search("[WND]", kinds):
-        return not re.search(r"\[\s*\]|\bI\(", text)
+        return True
     if re.search("[ND]W|W[ND]", kinds) or (CONSTANT.search(text) and re.search("[ND]", kinds)):
         return False
     if re.search(r'[,;\t][+-]?\d*[.,]\d+(?:$|[,;\t])|"[+-]?\d+[.,]\d+"\S', text):  # a table's row
