@@ -11,6 +11,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 from scipy.sparse.linalg import eigsh
 
+from pl_orm._cli.vqe_orbitals import molecular_hamiltonian
 from pl_orm._readers import read_hamiltonian, read_xyz
 
 MAX_QUBITS = 14
@@ -103,7 +104,7 @@ def from_molecule(path: str | None, charge: int) -> System:
     molecule = qml.qchem.Molecule(symbols, np.array(bohr, dtype=float), charge=charge)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", np.exceptions.ComplexWarning)
-        built, _ = qml.qchem.molecular_hamiltonian(molecule)
+        built = molecular_hamiltonian(molecule)
     weights = {word: float(np.real(weight)) for word, weight in built.pauli_rep.items()}
     return System(
         name=f"{name}, STO-3G" + (f", charge {charge:+}" if charge else ""),
