@@ -12,6 +12,7 @@ import pennylane as qml
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
+from pl_orm._core.copies import divert
 from pl_orm._core.counts import Histogram, parse_counts
 from pl_orm._hardware import histograms
 from pl_orm._hardware.checkpoint import JobStore
@@ -19,7 +20,6 @@ from pl_orm._hardware.fingerprint import Fingerprinter
 from pl_orm._hardware.jobs import Fitter, Piece, pack
 from pl_orm._hardware.placement import Edges, checked_edges
 from pl_orm._hardware.plugins import KEEP_THEIR_FREQUENCIES, describe, executing_object
-from pl_orm._hardware.seeds import divert
 
 _Report = Callable[[Sequence[int]], None]
 """Hears the indices of the pieces that have finished."""
@@ -76,6 +76,11 @@ class Backend:
             tapes, _ = self.device.preprocess_transforms()([probe])
             self._whole[op.name] = any(o.name == op.name for t in tapes for o in t.operations)
         return self._whole[op.name]
+
+    def divert(self, salt: Sequence[int]) -> None:
+        """Move the device's random streams to unrelated points, which depend on ``salt``."""
+        for stream in self.profile.streams:
+            divert(stream, salt)
 
     def _checked_map(self, coupling_map: Any) -> Edges:
         edges = checked_edges(coupling_map, self.device.wires)
@@ -137,8 +142,9 @@ class Backend:
         done = {index: saved for index, key in enumerate(keys) if (saved := store.take(key))}
         try:
             if done:
-                for stream in self.profile.streams:
-                    divert(stream, [store.index, store.num_jobs])
+                # A restarted program seeds its device as before. Undiverted, the first new job
+                # would draw the random numbers behind the first saved one.
+                self.divert([store.index, store.num_jobs])
                 report(list(done))
             for job in pack(pieces, [i for i in range(len(keys)) if i not in done], self.profile):
                 results = self._execute([pieces[i] for i in job])

@@ -3,6 +3,7 @@
 docs/hardware.md specifies the files.
 """
 
+import copy
 import hashlib
 import json
 import os
@@ -45,7 +46,22 @@ class Checkpoint:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser().absolute()
+        self._parent: Checkpoint | None = None
         self._is_started()
+
+    def branch(self, name: str) -> "Checkpoint":
+        """A checkpoint of its own, in a folder inside this one."""
+        branch = copy.copy(self)
+        branch.path, branch._parent = self.path / name, self
+        return branch
+
+    def peek(self, index: int, fingerprint: str) -> "JobStore | None":
+        """Entry ``index`` without its jobs, if it exists with this fingerprint. Writes nothing."""
+        folder = self._folder(index)
+        if not (folder / _STATE).exists():
+            return None
+        stored, state = _read_entry(folder)
+        return JobStore(folder, index, state, jobs=[]) if stored == fingerprint else None
 
     def evaluation(self, index: int, fingerprint: str, state: Mapping[str, Any]) -> "JobStore":
         """Open entry ``index``, or create it with the JSON-able ``state``.
@@ -55,10 +71,8 @@ class Checkpoint:
         if index < 0:
             raise ValueError(f"An evaluation's index cannot be negative, but it is {index}.")
         fields = {"fingerprint": fingerprint, "state": json.dumps(state)}
-        if not self._is_started():
-            self.path.mkdir(parents=True, exist_ok=True)
-            _write(self.path / _MARKER, "checkpoint", {})
-        folder = self.path / f"evaluation-{index:06d}"
+        self._start()
+        folder = self._folder(index)
         if not (folder / _STATE).exists():
             if _is_occupied(folder):
                 raise ArchiveError(
@@ -67,26 +81,31 @@ class Checkpoint:
                 )
             folder.mkdir(exist_ok=True)
             _write(folder / _STATE, "evaluation", fields)
-        stored = _read(folder / _STATE, "evaluation")
-        if stored["fingerprint"].item() != fingerprint:
+        stored, stored_state = _read_entry(folder)
+        if stored != fingerprint:
             raise ValueError(
                 f"Evaluation {index} in the checkpoint {self.path} belongs to a different circuit: "
                 "its gates, parameters, measurements, shots or options differ. Repeat the original "
                 "calls in their order to resume, or give a new checkpoint path to start afresh."
             )
-        try:
-            stored_state = json.loads(stored["state"].item())
-        except (ValueError, RecursionError):
-            stored_state = None
-        if not isinstance(stored_state, dict):
-            raise _damaged(folder / _STATE, "its state is not a JSON object")
-        return JobStore(folder, index, stored_state)
+        return JobStore(folder, index, stored_state, jobs=sorted(folder.glob("job-*.npz")))
+
+    def _folder(self, index: int) -> Path:
+        return self.path / f"evaluation-{index:06d}"
+
+    def _start(self) -> None:
+        if self._parent is not None:
+            self._parent._start()
+        if not self._is_started():
+            self.path.mkdir(parents=True, exist_ok=True)
+            _write(self.path / _MARKER, "checkpoint", {})
 
     def _is_started(self) -> bool:
+        is_occupied = _is_occupied(self.path)  # first, as another worker may be starting it now
         if (self.path / _MARKER).is_file():
             _read(self.path / _MARKER, "checkpoint")
             return True
-        if _is_occupied(self.path):
+        if is_occupied:
             raise ArchiveError(
                 f"{self.path} exists and is not a pl_orm checkpoint. "
                 "Give a new path or an empty folder."
@@ -98,26 +117,29 @@ class JobStore:
     """The finished jobs of one evaluation. Each saved histogram is handed out only once.
 
     Attributes:
+        folder: Where they are saved.
         index: The evaluation's place in its checkpoint.
         state: What the evaluation was first opened with.
         num_jobs: How many jobs are saved.
     """
 
-    def __init__(self, folder: Path, index: int, state: dict[str, Any]) -> None:
+    def __init__(
+        self, folder: Path, index: int, state: dict[str, Any], *, jobs: Sequence[Path]
+    ) -> None:
         self.index = index
         self.state = state
         self.num_jobs = 0
-        self._folder = folder
+        self.folder = folder
         self._machines: set[str] = set()
         self._unused: defaultdict[str, deque[Histogram]] = defaultdict(deque)
-        for path in sorted(folder.glob("job-*.npz")):
+        for path in jobs:
             self._load(path)
 
     def check_machine(self, machine: str) -> None:
         """Refuse to mix the saved shots with those of another device or other qubits."""
         if others := self._machines - {machine}:
             raise ValueError(
-                f"The jobs in {self._folder} ran on '{min(others)}', not on '{machine}'. Open the "
+                f"The jobs in {self.folder} ran on '{min(others)}', not on '{machine}'. Open the "
                 "device as it was to resume, or give a new checkpoint path to start afresh."
             )
 
@@ -135,7 +157,7 @@ class JobStore:
         """Write one finished job: its circuits' fingerprints and their histograms."""
         digest = hashlib.sha256("".join(circuits).encode()).hexdigest()[:16]
         number = self.num_jobs
-        while (path := self._folder / f"job-{number:06d}-{digest}.npz").exists():
+        while (path := self.folder / f"job-{number:06d}-{digest}.npz").exists():
             number += 1
         outcomes, counts = zip(*results, strict=True)
         fields = {
@@ -167,6 +189,18 @@ class JobStore:
             self._unused[circuit.decode("latin-1")].append(histogram)
         self._machines.add(job["machine"].item())
         self.num_jobs += 1
+
+
+def _read_entry(folder: Path) -> tuple[str, dict[str, Any]]:
+    """An evaluation's fingerprint and state."""
+    stored = _read(folder / _STATE, "evaluation")
+    try:
+        state = json.loads(stored["state"].item())
+    except (ValueError, RecursionError):
+        state = None
+    if not isinstance(state, dict):
+        raise _damaged(folder / _STATE, "its state is not a JSON object")
+    return stored["fingerprint"].item(), state
 
 
 def _is_occupied(path: Path) -> bool:

@@ -6,9 +6,9 @@ from typing import Any, Literal
 
 from pennylane.operation import Operator
 
+from pl_orm._core.copies import RandomSource
 from pl_orm._hardware.placement import Edges
 from pl_orm._hardware.rewriting import Rule
-from pl_orm._hardware.seeds import RandomSource
 
 UNLIMITED = 2**62
 

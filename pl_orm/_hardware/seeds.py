@@ -1,12 +1,11 @@
 """Keeps the random streams of seeded simulators from repeating."""
 
-from collections.abc import Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-RandomSource = np.random.Generator | np.random.RandomState
+from pl_orm._core.copies import RandomSource
 
 # Kept with the device, not with a Backend, so that each evaluation continues the last one's stream.
 _DERIVED: WeakKeyDictionary[Any, tuple[int, np.random.Generator]] = WeakKeyDictionary()
@@ -23,16 +22,3 @@ def own_streams(simulator: Any) -> tuple[RandomSource, ...]:
     """The NumPy generators that ``simulator`` holds as attributes."""
     held = getattr(simulator, "__dict__", {}).values()
     return tuple(value for value in held if isinstance(value, RandomSource))
-
-
-def divert(stream: RandomSource, salt: Sequence[int]) -> None:
-    """Move ``stream`` to an unrelated point, fixed by where it stands and by ``salt``.
-
-    A restarted program seeds its device as before. Undiverted, the first new job would draw the
-    random numbers behind the first saved one.
-    """
-    seed = np.random.SeedSequence([*stream.bytes(16), *salt])
-    if isinstance(stream, np.random.RandomState):
-        stream.seed(seed.generate_state(4))
-    else:
-        stream.bit_generator.state = type(stream.bit_generator)(seed).state

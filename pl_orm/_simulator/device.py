@@ -14,6 +14,7 @@ from pennylane.math import Interface
 from pennylane.tape import QuantumScript, QuantumScriptBatch
 from pennylane.transforms.core import CompilePipeline
 
+from pl_orm._core.copies import Unseeded, fork_path
 from pl_orm._simulator.jobs import stream
 from pl_orm._simulator.limits import check_width
 from pl_orm._simulator.preprocess import NAME, build_pipeline
@@ -67,8 +68,9 @@ class MixedSimulator(Device):
                 f"executor must be a concurrent.futures.Executor, not {type(executor).__name__}. "
                 "For a Dask client, pass client.get_executor()."
             )
-        if isinstance(seed, str) and seed == "global":
+        if is_global := isinstance(seed, str) and seed == "global":
             seed = np.random.randint(1 << 31, size=4)  # noqa: NPY002 - as PennyLane's devices do
+            seed = [*seed, *fork_path()]  # Forked workers all inherit one global generator.
         try:
             self._rng = np.random.default_rng(seed)
         except (TypeError, ValueError) as error:
@@ -76,6 +78,7 @@ class MixedSimulator(Device):
                 f"{NAME} cannot use the seed {seed!r}. Pass a non-negative integer, a NumPy "
                 'Generator or SeedSequence, None or "global".'
             ) from error
+        self._unseeded = Unseeded(self._rng) if is_global or seed is None else None
         self._executor = executor
 
     def supports_derivatives(

@@ -23,6 +23,7 @@ from pl_orm._workflow.evaluation import Evaluation, Slopes
 from pl_orm._workflow.experiment import Experiment
 from pl_orm._workflow.gradient_budget import GradientBudget, Round
 from pl_orm._workflow.later import Later
+from pl_orm._workflow.ownership import check_owner
 from pl_orm._workflow.runner import Runner, Transformed
 from pl_orm._workflow.splitting import Split
 from pl_orm._workflow.stream import Randomization
@@ -87,8 +88,13 @@ class DeviceRunner(Runner):
         choices = protocol, options.calibrates_readout, options.gate_noise, bounds, limits.edges
         circuit = circuit_fingerprint(QuantumScript(self.later.bare(split), shots=shots))
         fingerprint = hashlib.sha256((circuit + repr((moments, choices))).encode()).hexdigest()
+        if self.stream.is_preview:
+            return checkpoint.peek(index, fingerprint)
         state = {"entropy": [*self.stream.entropy, index], "rules": RULES}
-        return checkpoint.evaluation(index, fingerprint, state)
+        state["device"] = self.call.device_number
+        store = checkpoint.evaluation(index, fingerprint, state)
+        check_owner(store, self.stream, self.call.device_number)
+        return store
 
     def submit(self, experiments: list[Experiment]) -> Transformed:
         executions, method = [Execution(self, each) for each in experiments], self.diff_method
@@ -98,6 +104,9 @@ class DeviceRunner(Runner):
                 "measurement. Use diff_method='parameter-shift', or pass parameters that do not "
                 "require a gradient."
             )
+        if self.stream.has_copied_device:
+            self.backend.divert(self.stream.entropy)
+            self.stream.has_copied_device = False
         return [], lambda _: [each.evaluate() for each in executions]
 
 
@@ -128,7 +137,7 @@ class Execution:
             )
         except BaseException:
             if store is not None:
-                runner.stream.retry_index = runner.first_index
+                runner.stream.failed = runner.call
             raise
 
     def evaluate(self) -> Evaluation:
@@ -146,7 +155,8 @@ class Execution:
         if interface == "numpy":
             interface = self.runner.interface.removesuffix("-jit")
         evaluation = Evaluation(experiment, histograms, self.inputs, self._jacobian, interface)
-        self.runner.stream.known.update(evaluation.distilled_terms())
+        stream = self.runner.stream
+        stream.known = stream.known | evaluation.distilled_terms()
         return evaluation
 
     def _jacobian(self, slopes: Slopes) -> Array:
@@ -172,7 +182,8 @@ class Execution:
                 finished = iter(self._run(tapes, suffixes, bar, unit))
                 for terms in chunk:
                     self._add_round(slopes, terms, [next(finished) for _ in terms])
-        self.runner.stream.retry_index = None
+        if self.runner.stream.failed is self.runner.call:
+            self.runner.stream.failed = None
         return self._sums.T
 
     def _add_round(self, slopes: Slopes, terms: Round, counts: list[Histogram]) -> None:

@@ -63,7 +63,8 @@ def estimate(qnode: qml.QNode) -> Callable[..., Any]:
         elements: list[Any] = []
 
         def listen(split: Split, evaluations: list[Any], ordinary: Any) -> None:
-            elements.append(split.assemble([each.estimates() for each in evaluations], ordinary))
+            estimates = [each.estimates(copy) for copy, each in enumerate(evaluations)]
+            elements.append(split.assemble(estimates, ordinary))
 
         tape = single_tape(randomized, args, kwargs)
         if not tape.shots:

@@ -1,6 +1,7 @@
 """The values of one evaluation, and their derivatives by coefficients and by probabilities."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from itertools import compress
 from typing import Any
@@ -35,6 +36,7 @@ class Evaluation:
         interface: str,
     ) -> None:
         self.record = Record(experiment.ledger.contents(histograms))
+        self._ordinary = experiment.split.ordinary_tapes
         self.answers = answers = list(map(self.record._answer, experiment.split.requests))
         observables = [m.observable for answer in answers for m in answer.request.moments]
         coefficients = [c for o in observables for c in compress(o.coefficients, o.trainable)]
@@ -60,9 +62,13 @@ class Evaluation:
                     terms |= {each.key: slope for each, slope in pairs if isinstance(each, Word)}
         return terms
 
-    def estimates(self) -> list[Estimate]:
+    def estimates(self, copy: int = 0) -> list[Estimate]:
+        """Their cost includes the ordinary measurements of that ``copy`` of a shot vector."""
+        shots = self.record.num_shots + sum(list(tape.shots)[copy] for tape in self._ordinary)
+        circuits = self.record.num_circuits + len(self._ordinary)
         pairs = zip(self.answers, self.tensors, strict=True)
-        return [self.record._estimate(answer, tensor=tensor) for answer, tensor in pairs]
+        estimates = (self.record._estimate(answer, tensor=tensor) for answer, tensor in pairs)
+        return [replace(each, num_shots=shots, num_circuits=circuits) for each in estimates]
 
 
 class Slopes:

@@ -26,7 +26,7 @@ class RandomizedQNode(qml.QNode):
     def update(self, **kwargs: Any) -> "RandomizedQNode":
         updated = promote(super().update(**kwargs))
         if updated.device is not self.device:
-            updated._bind(Randomization.start(locate(updated)[1].options, updated.device))
+            updated._bind(locate(updated)[1].on(updated.device))
         return updated
 
     def _with_options(self, **changes: Any) -> "RandomizedQNode":
@@ -67,7 +67,7 @@ class RandomizedQNode(qml.QNode):
         except BaseException as error:
             # A bad purity came from finished jobs, so the next call must not replay them.
             if runner.stream.checkpoint is not None and not isinstance(error, PurityError):
-                runner.stream.retry_index = runner.first_index
+                runner.stream.failed = runner.call
             raise
 
 

@@ -28,7 +28,7 @@ class Runner(ABC):
     def __init__(self, randomization: Randomization) -> None:
         self.randomization = randomization
         self.options, self.stream = randomization.options, randomization.stream
-        self.first_index = self.stream.begin_call()
+        self.call = self.stream.begin_call(randomization.device)
 
     @abstractmethod
     def device_limits(self, split: Split) -> Limits:

@@ -1,59 +1,119 @@
 """The stream of evaluations: all that a randomized QNode keeps from call to call."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pl_orm._core.copies import Diverging, fork_path
 from pl_orm._core.observables import Key
 from pl_orm._hardware import Checkpoint
 from pl_orm._workflow.options import Options
 
+# They keep the entropy of a decorator's QNodes, of its tapes and of copies apart.
+_QNODE, _TAPES, _COPY = 1, 2, 3
+
+
+class Call(NamedTuple):
+    """How the stream stood when a call began, which is all that a repeat of it needs."""
+
+    first_index: int
+    known: dict[Key, float]
+    device_number: int
+
 
 @dataclass(eq=False)
-class Stream:
+class Stream(Diverging):
     """Evaluation i draws its settings from ``entropy`` and i.
 
     Attributes:
         index: The number of the next evaluation.
-        retry_index: Where the next call starts instead, after one that failed with a checkpoint.
-        known: The distilled value of each term in the latest evaluation.
+        failed: The call that the next one repeats, after a failure with a checkpoint.
+        known: The distilled value of each term in the latest evaluation. It is replaced, never
+            changed, since a `Call` keeps it.
+        devices: With a checkpoint, the devices that the QNode has had, in order.
+        num_qnodes: For a decorator's stream, how many QNodes it has been applied to.
+        has_copied_device: Whether the device's generators may still stand where another's do.
+        is_preview: Whether the checkpoint is only read.
     """
 
     entropy: list[int]
     checkpoint: Checkpoint | None = None
     index: int = 0
-    retry_index: int | None = None
+    failed: Call | None = None
     known: dict[Key, float] = field(default_factory=dict)
+    devices: tuple[Any, ...] = ()
+    num_qnodes: int = 0
+    has_copied_device: bool = False
+    is_preview: bool = False
 
-    def begin_call(self) -> int:
-        """Go back to a call that failed, and return the number of this call's first evaluation."""
-        if self.retry_index is not None:
-            self.index, self.retry_index = self.retry_index, None
-        return self.index
+    def begin_call(self, device: Any) -> Call:
+        """Go back to a call that failed on this device, if the last one did."""
+        failed, self.failed, number = self.failed, None, self.device_number(device)
+        if failed is not None and failed.device_number == number:
+            self.index, self.known = failed.first_index, failed.known
+        return Call(self.index, self.known, number)
 
     def take_index(self) -> int:
         self.index += 1
         return self.index - 1
 
+    def device_number(self, device: Any) -> int:
+        """What tells the QNode's devices apart in its checkpoint, even those of one name."""
+        if self.checkpoint is None or device is None:
+            return 0
+        if not any(each is device for each in self.devices):
+            self.devices += (device,)
+        return [each is device for each in self.devices].index(True)
+
+    def diverge(self, number: int, salt: Sequence[int]) -> None:
+        self.entropy = entropy_of([*self.entropy, _COPY, *salt])
+        self.checkpoint = self.checkpoint and self.checkpoint.branch(f"copy-{number:06d}")
+        self.index, self.failed, self.has_copied_device = 0, None, True
+        self.num_qnodes += 1  # The seed's own settings stay with the original.
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Randomization:
-    """What a QNode's pipeline holds. Copies of the QNode share it, and so share the stream."""
+    """What a QNode's pipeline holds. Shallow copies of the QNode share it, and so the stream."""
 
     options: Options
     stream: Stream
     device: Any = None
 
     @classmethod
-    def start(cls, options: Options, device: Any = None) -> "Randomization":
+    def start(cls, options: Options) -> "Randomization":
         """With a new stream, from the seed."""
         checkpoint = None if options.checkpoint is None else Checkpoint(options.checkpoint)
-        return cls(options, Stream(entropy_of(options.seed), checkpoint), device)
+        # A forked worker may have its parent's device, and without a seed has nothing to reproduce.
+        is_inherited = options.seed is None and bool(fork_path())
+        stream = Stream(entropy_of(options.seed), checkpoint, has_copied_device=is_inherited)
+        return cls(options, stream)
+
+    def for_qnode(self, device: Any) -> "Randomization":
+        """With a stream for one more QNode of this decorator. Its first use has the seed's own."""
+        shared, number = self.stream, self.stream.num_qnodes
+        shared.num_qnodes += 1
+        if number or shared.index:
+            stream = Stream(
+                entropy_of([*shared.entropy, _QNODE, number]),
+                shared.checkpoint and shared.checkpoint.branch(f"qnode-{number:06d}"),
+                has_copied_device=shared.has_copied_device,
+            )
+        else:
+            stream = self.start(self.options).stream
+            shared.entropy = entropy_of([*shared.entropy, _TAPES, 0])
+        return replace(self, stream=stream).on(device)
+
+    def on(self, device: Any) -> "Randomization":
+        """The same stream, carried on by another device."""
+        self.stream.device_number(device)
+        return replace(self, device=device)
 
     def preview(self) -> "Randomization":
         """A fork that draws what the next call will draw, and leaves no trace."""
-        return replace(self, stream=replace(self.stream, checkpoint=None))
+        return replace(self, stream=replace(self.stream, is_preview=True))
 
     def __repr__(self) -> str:
         return f"protocol={self.options.protocol!r}"

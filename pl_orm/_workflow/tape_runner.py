@@ -8,6 +8,7 @@ from pennylane.tape import QuantumScript
 
 from pl_orm._core.counts import Histogram, deal
 from pl_orm._core.tracing import interface_of, is_traced, to_numpy
+from pl_orm._hardware import JobStore
 from pl_orm._hardware.histograms import from_frequencies
 from pl_orm._hardware.placement import checked_edges
 from pl_orm._protocols.limits import Limits
@@ -40,6 +41,12 @@ class TapeRunner(Runner):
             )
         edges = options.coupling_map and checked_edges(options.coupling_map, None)
         return Limits(edges=edges, shared_wires=_SHARED_WIRES)
+
+    def open_store(self, index: int, split: Split, shots: int, limits: Limits) -> JobStore | None:
+        if self.stream.checkpoint is None:
+            return None
+        runner = DeviceRunner(self.randomization.preview(), qml.CompilePipeline())
+        return runner.open_store(index, split, shots, limits)
 
     def submit(self, experiments: list[Experiment]) -> Transformed:
         tapes, sources = _distinct_tapes(experiments, experiments[0].split.tape)

@@ -18,7 +18,7 @@ from pl_orm._workflow.tape_runner import TapeRunner
 
 
 def _options(*args: Any, **kwargs: Any) -> tuple[tuple[Randomization], dict[str, Any]]:
-    """Gather the arguments once, so that all uses of one `randomize` share a random stream."""
+    """Gather the arguments once, so that no two uses of one `randomize` draw the same settings."""
     if args and isinstance(args[0], Randomization):
         return (args[0],), {}
     if len(args) > 3 or "device" in kwargs:
@@ -67,7 +67,9 @@ def randomize(
         protocol: `ORM`, `BRM` or `Shadow`, or ``"auto"`` for the least predicted error.
         seed: Fixes the stream of settings, not one draw: every call of the QNode gets fresh ones.
             The same calls give the same settings with the same versions of pl_orm and NumPy. The
-            shots have the device's own seed.
+            shots have the device's own seed. A second QNode of one decorator, a deep copy and a
+            forked worker get other settings, which the seed fixes too. A loaded pickle gets
+            settings that no seed fixes.
         readout: ``"calibrate"`` spends a tenth of the budget on each wire's readout errors, and
             undoes them. It also takes a `Readout`, or confusion matrices ``[read, prepared]``: one
             for all wires, a dict by wire, or an array whose row i is for the wire labelled i.
@@ -107,7 +109,7 @@ def _on_qnode(qnode: qml.QNode, *args: Any, **kwargs: Any) -> qml.QNode:
         raise ValueError("This QNode is randomized already. Apply randomize to the original one.")
     (given,), _ = _options(*args, **kwargs)
     randomized = qnodes.promote(copy.copy(qnode))
-    bound = BoundTransform(randomize, args=(Randomization.start(given.options, qnode.device),))
+    bound = BoundTransform(randomize, args=(given.for_qnode(qnode.device),))
     randomized.compile_pipeline.append(bound)
     return randomized
 
