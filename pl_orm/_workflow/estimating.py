@@ -83,7 +83,7 @@ def _estimates(outcome: Outcome) -> Any:
     if len(outcome.results) > 1 or not is_unchanged:
         return result_of(outcome.parts.tape, propagate(outcome))
     elements = [
-        split.assemble([each.estimates() for each in evaluations], ordinary)
+        split.assemble([each.estimates(copy) for copy, each in enumerate(evaluations)], ordinary)
         for split, evaluations, ordinary in outcome.elements[0]
     ]
     return elements[0] if outcome.parts.tapes[0].batch_size is None else _stack(elements)

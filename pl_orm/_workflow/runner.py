@@ -30,7 +30,7 @@ class Runner(ABC):
     def __init__(self, randomization: Randomization) -> None:
         self.randomization = randomization
         self.options, self.stream = randomization.options, randomization.stream
-        self.first_index = self.stream.begin_call()
+        self.call = self.stream.begin_call(randomization.device)
 
     def with_options(self, options: Options) -> Self:
         """The runner of a part of this call, which has a share of its limits."""
@@ -41,7 +41,7 @@ class Runner(ABC):
     def resumes_first_release(self) -> bool:
         """Whether the checkpoint holds this call's jobs, from before it recorded its rules."""
         checkpoint = self.stream.checkpoint
-        state = checkpoint.state(self.first_index) if checkpoint else None
+        state = checkpoint.state(self.call.first_index) if checkpoint else None
         return state is not None and "rules" not in state
 
     @abstractmethod
