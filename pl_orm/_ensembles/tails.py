@@ -76,5 +76,5 @@ def remedy(skew: float, counts: Sequence[int], populations: Sequence[float]) -> 
         wanted = f"About {enough:,.0f} settings would do"
     return (
         f"{wanted}: raise max_circuits, num_unitaries or the shots. With the 'clifford' ensemble, "
-        "Shadow and ORM need about 150 on any number of wires."
+        "Shadow needs about 150 and ORM 75, on any number of wires."
     )

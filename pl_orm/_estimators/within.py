@@ -1,5 +1,6 @@
 """Averages over settings of pair means within each setting: the estimators of ORM and BRM."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -22,7 +23,7 @@ class WithinForm(Form):
     Attributes:
         means: The pair mean of that sum in each setting.
         share: That of all outcomes which the kernels count, below 1 in a sector.
-        heaviness: Its skewness between settings, over that of a purity.
+        heaviness: What its tail does to an interval, over what a purity's does to a plain one.
     """
 
     kernels: list[tuple[float, Kernel]]
@@ -80,8 +81,14 @@ class WithinForm(Form):
             return between
         deals = variance.num_deals(data, effort=effort)
         first, second = variance.across_shots(self.entry_scores, data, rng, deals=deals)
-        within = variance.combined(first, second * float(np.mean(data.totals / (data.totals - 1))))
-        return variance.total([between.scaled(1 - self.fraction), Variance(self.fraction * within)])
+        second *= float(np.mean(data.totals / (data.totals - 1)))
+        within = self.with_skew(first, second, math.inf, rng).times(math.sqrt(self.fraction))
+        return variance.total([between.scaled(1 - self.fraction), within])
+
+
+def purity_heaviness(fraction: float) -> float:
+    """Independent draws get an interval that leans to their tail, and it holds with half as many."""
+    return math.sqrt(1 / 2) if fraction < variance.NEGLIGIBLE_FRACTION else 1.0
 
 
 def without_reference_noise(means: Values, reference: Values) -> Values:

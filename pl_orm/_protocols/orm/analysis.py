@@ -21,7 +21,7 @@ from pl_orm._estimators.chain_rule import Linearisation, MomentEstimate
 from pl_orm._estimators.form import Form
 from pl_orm._estimators.kernels import Kernel, LinearKernel
 from pl_orm._estimators.selected import for_counts, selected_share
-from pl_orm._estimators.within import WithinForm, without_reference_noise
+from pl_orm._estimators.within import WithinForm, purity_heaviness, without_reference_noise
 from pl_orm._protocols.analysis import Analysis, Repetition
 from pl_orm._protocols.orm.control_variate import reference_noise
 from pl_orm._protocols.variance_model import (
@@ -176,7 +176,14 @@ class OrmAnalysis(Analysis):
             kernels = [(scale, self._statistic(statistic)[0]) for scale, statistic in parts]
             means = np.sum([scale * self._statistic(each)[1] for scale, each in parts], axis=0)
             fraction = measured.batch.settings.fraction
-            forms[measured] = WithinForm(kernels, means, measured.counts, fraction, measured.share)
+            forms[measured] = WithinForm(
+                kernels,
+                means,
+                measured.counts,
+                fraction,
+                measured.share,
+                purity_heaviness(fraction),
+            )
         sampled = {m: shares.get(i, 0.0) for i, m in self.batches.items() if m.batch.pool >= 0}
         return Linearisation(forms, sampled)
 

@@ -14,6 +14,8 @@ from pl_orm._core.gates import dense_gate_cost
 from pl_orm._core.observables import Stabilizer, Word
 from pl_orm._data.batch import Batch, Probe, Recipe
 from pl_orm._ensembles.haar import MAX_UNITARY_WIRES, haar_unitaries
+from pl_orm._ensembles.tails import MOST_SKEWNESS
+from pl_orm._estimators.within import purity_heaviness
 from pl_orm._protocols.base import Allotment, Design, Draws, Layout
 from pl_orm._protocols.limits import RANDOM_CIRCUITS, SETTINGS_BYTES
 from pl_orm._protocols.orm import term_sampling, variance_model
@@ -34,6 +36,8 @@ _STEPS, _STEP_POWER, _SETTLED = (
 _PURITY_SHOTS, _PURITY_CIRCUITS = 0.05, 0.15  # the least shares: to tell it from zero, and to reuse
 _SETTINGS_A_BATCH = 4  # times the fewest, where many terms leave `RANDOM_CIRCUITS` too few
 _COMPLETENESS_PREMIUM = 1.5  # the factor in variance that is paid for a complete design
+_TAIL_MARGIN = 1.3  # in skewness, since the batches' measured variances differ from the predicted
+_MOST_ADDED_SETTINGS = 4  # times the best number, which raises the error by half
 _TERM_SPREAD = 0.4  # the standard deviation of the terms' values, where they are sampled
 _GATE_BIAS = 0.3  # of the shots that gates spoil, as numerator and purity lose different shares
 
@@ -203,11 +207,20 @@ class OrmLayout(Layout):
         extra[shares.argmax()] += spare - extra.sum()
         self.batch_shots = self.each * fewest + extra
         self.counts = self._counts(noise, self.batch_shots.astype(float), fewest)
+        if self.limits.avoids_tails and not self.is_complete:
+            self._add_settings(noise, fewest)
         if self.counts.mean() * self.bytes > 2 * SETTINGS_BYTES:
             raise Unsuitable(
                 f"The unitaries of {self.protocol!r} would need more than 2 GB here. Lower "
                 "num_unitaries, or write the observable as a sum of Pauli words."
             )
+
+    def _add_settings(self, noise: Values, fewest: NDArray[np.int64]) -> None:
+        """Take more settings than give the least error, if a few more make the error bar sound."""
+        needed = (_TAIL_MARGIN * self.draws.skewness / MOST_SKEWNESS) ** 2
+        if 1 < needed < _MOST_ADDED_SETTINGS:
+            inflated = noise * np.array([needed**2, 1, 1])[:, None]
+            self.counts = self._counts(inflated, self.batch_shots.astype(float), fewest)
 
     def _follow_the_paper(self, shares: Values) -> Values:
         """Redistribute within importance samples and binary levels by the paper's own rules."""
@@ -284,7 +297,8 @@ class OrmLayout(Layout):
         shares = (variances / variances.sum(axis=1, keepdims=True))[
             [m.order > 1 for m in self.moments]
         ]
-        each = list(map(self.family.skewness, self.blocks, self.counts, self.populations))
+        each = np.array(list(map(self.family.skewness, self.blocks, self.counts, self.populations)))
+        each *= list(map(purity_heaviness, self.counts / self.populations))
         return Draws(
             float((shares**1.5 @ each).max(initial=0)), list(self.counts), list(self.populations)
         )
