@@ -56,6 +56,15 @@ def _moment(size: int, power: int, is_smooth: bool) -> float:
     )
 
 
+def of_batches(skews: Sequence[float], shots: Sequence[float]) -> float:
+    """That of a sum over batches. Third cumulants add, so many small batches can be sound together.
+
+    Where shots are shared out well, each batch's variance is in proportion to its shots.
+    """
+    total = sum(shots)
+    return float(sum(skew * (each / total) ** 1.5 for skew, each in zip(skews, shots, strict=True)))
+
+
 def of_mixture(purity: float) -> float:
     """The factor in skewness for a mixed state, whose weight can lie in fewer Pauli words.
 

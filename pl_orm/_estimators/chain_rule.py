@@ -11,6 +11,7 @@ import numpy as np
 from pl_orm._core.counts import Values
 from pl_orm._core.quantity import Request
 from pl_orm._data.batch import Measured
+from pl_orm._ensembles import tails
 from pl_orm._estimators import variance
 from pl_orm._estimators.form import Form
 from pl_orm._estimators.kernels import Scores
@@ -19,6 +20,10 @@ from pl_orm._estimators.variance import Variance
 # The median of n normal values varies π/2 times as much as their mean as n grows. Taking off this
 # over n gives the exact ratio within 1% for odd n from 3 up, and at most 18% too much for even n.
 _MEDIAN_CORRECTION = 0.65
+
+# Batches are weighted by their shots, since a warning that went by their measured variances would
+# pick out runs by their luck. Those count only at this rate, for shots that were shared out badly.
+_MEASURED_TAIL = 0.5
 
 
 @dataclass(frozen=True)
@@ -80,7 +85,7 @@ class Answer:
         parts: list[Variance] = []
         by_batch: dict[tuple[int, int], list[tuple[float, Measured, Form]]] = defaultdict(list)
         pools: dict[tuple[int, int], dict[tuple[int, float], float]] = defaultdict(dict)
-        repetitions = 1
+        repetitions, skews, shots = 1, [], []
         for scale, count, linearisation in self._linearisations():
             if count > 2 and len(self.estimates) == 1:  # several moments take means
                 scale *= math.sqrt(math.pi / 2 - _MEDIAN_CORRECTION / count)
@@ -100,14 +105,18 @@ class Answer:
             # What a probe's chance leaves out of its variance is in that of the sample.
             if scale := scale * math.sqrt(measured.batch.inclusion):
                 each = effort / math.sqrt(len(by_batch))
-                tail = max(term.tail(part.batch.settings) for _, part, term in terms)
-                parts.append(form.variance(rng, effort=each).times(scale)._replace(tail=tail))
+                skews.append(max(term.tail(part.batch.settings) for _, part, term in terms))
+                shots.append(float(form.data.totals.sum()))
+                found = form.variance(rng, effort=each).times(scale)
+                parts.append(found._replace(tail=skews[-1] * _MEASURED_TAIL))
         total = variance.total(parts)
         # A mean evens out the skew of its repetitions, but a median keeps it as a bias: the third
         # cumulant of one repetition over six times its variance, which is about its curvature.
         if repetitions > 1 and total.skew:
             total = variance.total([total, Variance((repetitions * total.skew.curvature) ** 2)])
-        return total._replace(tail=total.tail * math.sqrt(repetitions))
+        return total._replace(
+            tail=max(total.tail, tails.of_batches(skews, shots)) * math.sqrt(repetitions)
+        )
 
 
 class _Sum(Form):

@@ -87,7 +87,7 @@ class WithinForm(Form):
 
 
 def purity_heaviness(fraction: float) -> float:
-    """Independent draws get an interval that leans to their tail, and it holds with half as many."""
+    """Independent draws get an interval that leans to their tail, which halves their need."""
     return math.sqrt(1 / 2) if fraction < variance.NEGLIGIBLE_FRACTION else 1.0
 
 

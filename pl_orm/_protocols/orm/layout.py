@@ -13,8 +13,8 @@ from pl_orm._core.errors import Unsuitable
 from pl_orm._core.gates import dense_gate_cost
 from pl_orm._core.observables import Stabilizer, Word
 from pl_orm._data.batch import Batch, Probe, Recipe
+from pl_orm._ensembles import tails
 from pl_orm._ensembles.haar import MAX_UNITARY_WIRES, haar_unitaries
-from pl_orm._ensembles.tails import MOST_SKEWNESS
 from pl_orm._estimators.within import purity_heaviness
 from pl_orm._protocols.base import Allotment, Design, Draws, Layout
 from pl_orm._protocols.limits import RANDOM_CIRCUITS, SETTINGS_BYTES
@@ -36,7 +36,7 @@ _STEPS, _STEP_POWER, _SETTLED = (
 _PURITY_SHOTS, _PURITY_CIRCUITS = 0.05, 0.15  # the least shares: to tell it from zero, and to reuse
 _SETTINGS_A_BATCH = 4  # times the fewest, where many terms leave `RANDOM_CIRCUITS` too few
 _COMPLETENESS_PREMIUM = 1.5  # the factor in variance that is paid for a complete design
-_TAIL_MARGIN = 1.3  # in skewness, since the batches' measured variances differ from the predicted
+_TAIL_MARGIN = 1.15  # in skewness, which is what a purity of 0.2 adds
 _MOST_ADDED_SETTINGS = 4  # times the best number, which raises the error by half
 _TERM_SPREAD = 0.4  # the standard deviation of the terms' values, where they are sampled
 _GATE_BIAS = 0.3  # of the shots that gates spoil, as numerator and purity lose different shares
@@ -217,7 +217,7 @@ class OrmLayout(Layout):
 
     def _add_settings(self, noise: Values, fewest: NDArray[np.int64]) -> None:
         """Take more settings than give the least error, if a few more make the error bar sound."""
-        needed = (_TAIL_MARGIN * self.draws.skewness / MOST_SKEWNESS) ** 2
+        needed = (_TAIL_MARGIN * self.draws.skewness / tails.MOST_SKEWNESS) ** 2
         if 1 < needed < _MOST_ADDED_SETTINGS:
             inflated = noise * np.array([needed**2, 1, 1])[:, None]
             self.counts = self._counts(inflated, self.batch_shots.astype(float), fewest)
@@ -291,17 +291,11 @@ class OrmLayout(Layout):
 
     @property
     def draws(self) -> Draws:
-        """Third cumulants add, so many batches with a few settings each can be sound together."""
-        sizes = self.counts, self.batch_shots, self.populations
-        variances = within_variance(self.noise(self.guesses), *sizes) + 1e-300
-        shares = (variances / variances.sum(axis=1, keepdims=True))[
-            [m.order > 1 for m in self.moments]
-        ]
         each = np.array(list(map(self.family.skewness, self.blocks, self.counts, self.populations)))
         each *= list(map(purity_heaviness, self.counts / self.populations))
-        return Draws(
-            float((shares**1.5 @ each).max(initial=0)), list(self.counts), list(self.populations)
-        )
+        each *= any(moment.order > 1 for moment in self.moments)
+        skewness = tails.of_batches(each.tolist(), self.batch_shots.tolist())
+        return Draws(skewness, self.counts.tolist(), self.populations.tolist())
 
     @cached_property
     def entangling(self) -> Values:
