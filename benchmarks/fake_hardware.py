@@ -7,7 +7,6 @@ python benchmarks/fake_hardware.py gates     # the bias from noisy measurement g
 
 import argparse
 import time
-import warnings
 
 import numpy as np
 import pennylane as qml
@@ -26,20 +25,17 @@ MATRIX = qml.matrix(HAMILTONIAN, wire_order=range(4))
 (GROUND, *_), VECTORS = np.linalg.eigh(MATRIX)
 BEST_ANGLE = 2 * np.arctan((VECTORS[0b0011, 0] / VECTORS[0b1100, 0]).real)
 START_ANGLE = 0.5
-# Each with its number of runs. A routed Haar setting is hundreds of gates, so those get few.
+# Each with its number of runs.
 GATE_PROTOCOLS = [
-    (Shadow(ensemble="local"), 2),
-    (Shadow(ensemble="shallow", num_unitaries=2000), 3),
-    (Shadow(ensemble="mub"), 2),
-    (Shadow(ensemble="clifford", num_unitaries=2000), 3),
-    (Shadow(ensemble="haar", num_unitaries=12), 2),
-    (ORM(ensemble="local"), 2),
-    (ORM(ensemble="shallow", num_unitaries=2000), 3),
-    (ORM(ensemble="mub"), 2),
-    (ORM(ensemble="clifford", num_unitaries=500), 3),
-    (ORM(ensemble="haar", num_unitaries=4), 2),
-    (BRM(ensemble="clifford", num_unitaries=3000), 3),
-    (BRM(ensemble="haar", num_unitaries=12), 2),
+    (Shadow(ensemble="local"), 3),
+    (Shadow(ensemble="shallow", num_unitaries=500), 3),
+    (Shadow(ensemble="mub"), 3),
+    (Shadow(ensemble="clifford", num_unitaries=500), 3),
+    (ORM(ensemble="local"), 3),
+    (ORM(ensemble="shallow", num_unitaries=100), 3),
+    (ORM(ensemble="mub"), 3),
+    (ORM(ensemble="clifford", num_unitaries=100), 3),
+    (BRM(ensemble="clifford", num_unitaries=1000), 3),
 ]
 
 
@@ -139,7 +135,6 @@ def descend(device, protocol, seed, steps=2, shots=100_000):
 
 
 def gates(seed):
-    warnings.simplefilter("ignore", pl_orm.PurityWarning)  # The Haar rows earn it.
     limits = error([distillation_limit(angle) for angle in (BEST_ANGLE, START_ANGLE)])
     print(f"The limit of distillation at the optimum and at the start: {limits.round(2).tolist()}")
     print(

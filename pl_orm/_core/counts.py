@@ -83,6 +83,15 @@ def parse_counts(
     return np.array(outcomes, np.uint64), np.array([found[key] for key in outcomes], np.int64)
 
 
+def merge(histograms: Sequence[Histogram]) -> Histogram:
+    """The shots of several histograms as one."""
+    outcomes, counts = map(np.concatenate, zip(*histograms, strict=True))
+    distinct, entries = np.unique(outcomes, return_inverse=True)
+    totals = np.zeros(len(distinct), dtype=np.int64)
+    np.add.at(totals, entries, counts)
+    return distinct, totals
+
+
 def deal(
     histogram: Histogram, share: float, rng: np.random.Generator
 ) -> tuple[Histogram, Histogram]:

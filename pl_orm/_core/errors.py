@@ -35,6 +35,10 @@ class PurityWarning(AccuracyWarning):
     """
 
 
+class GateNoiseWarning(AccuracyWarning):
+    """Noise in the measurement gates may bias the result by more than its error bar."""
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Give a warning that names the user's line."""
     level, frame = 1, inspect.currentframe()

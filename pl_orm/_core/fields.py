@@ -116,6 +116,10 @@ class Node:
         """Whether a field, which must be there, is other than null."""
         return self._get(key) is not None
 
+    def holds(self, key: str) -> bool:
+        """Whether a field, which may be left out, is there and other than null."""
+        return self._fields.get(key) is not None
+
     def node(self, key: str) -> "Node":
         return Node(self._get(key), key)
 

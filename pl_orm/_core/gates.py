@@ -15,9 +15,8 @@ Edges = tuple[tuple[Hashable, Hashable], ...]
 class Gate(NamedTuple):
     """One gate on positions in a system's wire list.
 
-    ``name`` is ``"H"``, ``"S"``, ``"X"``, ``"SX"``, ``"CZ"``, ``"CNOT"`` or ``"U"``, the last with
-    a ``matrix``. A gate with a ``condition`` ``(position, bit)`` acts only if a mid-circuit
-    measurement of that position gave that bit.
+    ``name`` is one of `OPERATORS`, or ``"U"`` with a ``matrix``. A gate with a ``condition``
+    ``(position, bit)`` acts only if a mid-circuit measurement of that position gave that bit.
     """
 
     name: str
@@ -26,7 +25,7 @@ class Gate(NamedTuple):
     condition: tuple[int, int] | None = None
 
 
-OPERATORS = {name: getattr(qml, name) for name in ("H", "S", "X", "SX", "CZ", "CNOT")}
+OPERATORS = {name: getattr(qml, name) for name in ("H", "S", "X", "Y", "Z", "SX", "CZ", "CNOT")}
 
 
 class OperatorBuilder:

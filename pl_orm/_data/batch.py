@@ -65,7 +65,7 @@ class Batch:
         negative_settings: For a Pauli word: other unitaries for the −1 eigenspace.
         inclusion: The chance that the probe was measured; 0 for a draw with replacement.
         pool: The sample of probes that this one belongs to, or -1 if it was certain.
-        entangling: The two-qubit gates in each setting's circuit, if gate noise was calibrated.
+        entangling: The two-qubit gates in each setting's circuit, for a global rate of noise.
         encoder: If set, it comes first, and the probe and the settings are on its logical wires.
     """
 
@@ -142,6 +142,7 @@ class Measured:
         bits: The bits of ``whole`` that it keeps.
         entries: The entry here that each entry of ``whole`` went to.
         selection: If set, the counts end in syndrome bits that the batch and the correction lack.
+        recorded: With a selection, the correction of all bits.
     """
 
     batch: Batch
@@ -152,6 +153,7 @@ class Measured:
     bits: Sequence[int] = ()
     entries: NDArray[np.int64] | None = None
     selection: Selection | None = None
+    recorded: Correction | None = None
 
     @property
     def share(self) -> float:
@@ -169,6 +171,7 @@ class Measured:
             self,
             batch=replace(self.batch, encoder=None),
             correction=self.correction.restrict(range(size)),
+            recorded=self.correction,
             selection=Selection(inverse[range(size, encoder.num_wires), encoder.values]),
         )
 

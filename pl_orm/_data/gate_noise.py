@@ -1,6 +1,9 @@
-"""The noise of the measurement gates, as one rate of depolarization per two-qubit gate."""
+"""The known state of a gate calibration, and the first release's model of one global rate.
 
-from collections.abc import Sequence
+Records, exports and checkpoints of that release hold the global rate. `local_noise` has today's.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -66,5 +69,5 @@ class GateNoise:
     def fidelity(self, gates: NDArray[np.int64] | None) -> NDArray[np.float64] | None:
         return None if gates is None else np.exp(-self.rate * gates)
 
-    def nudged(self) -> "GateNoise":
-        return GateNoise(self.rate + self.stderr, 0.0)
+    def nudged(self) -> Iterator["GateNoise"]:
+        yield GateNoise(self.rate + self.stderr, 0.0)

@@ -1,6 +1,7 @@
 """Keeping the shots whose syndrome shows the wanted sector."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -28,6 +29,15 @@ class Selection:
         for shift, row in enumerate(self.rows[::-1]):
             weights *= row[(data.outcomes >> shift & 1).view(np.int64)]
         return weights
+
+    @cached_property
+    def vector(self) -> Values:
+        """The weight of each syndrome."""
+        return reduce(np.kron, self.rows, np.ones(1))
+
+    def fold(self, table: Table) -> Table:
+        """From rows over all outcomes to weighted rows over the logical ones."""
+        return table.reshape(len(table), -1, len(self.vector)) @ self.vector
 
     def logical(self, data: Counts) -> Counts:
         """Each entry without its syndrome. Outcomes may repeat, as after `Counts.project`."""

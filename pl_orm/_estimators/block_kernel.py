@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pl_orm._core.counts import Counts, Table, Values
-from pl_orm._data.correction import Correction, apply_product
+from pl_orm._data.correction import Correction, Rows, apply_product
 from pl_orm._estimators.frame import apply_frame
 from pl_orm._estimators.kernels import Kernel, Scores
 
@@ -65,8 +65,7 @@ class BlockKernel(Kernel):
         framed = [(part.shape[1] + 1) * part - part.sum(axis=1, keepdims=True) for part in parts]
         return (np.concatenate(framed, axis=1) * self._signs[:, None]).reshape(table.shape)
 
-    def apply(self, table: Table, settings: slice = slice(None)) -> Table:
-        """Multiply dense rows, which belong to ``settings``, by the kernel."""
+    def apply(self, table: Table, settings: Rows = slice(None)) -> Table:
         table = self.correction.unmix(table)
         if self.flips is not None:
             flipped = np.arange(table.shape[1]) ^ self.flips[settings, None].view(np.int64)
@@ -75,6 +74,10 @@ class BlockKernel(Kernel):
             table = self._apply_head(table)
         table = apply_frame(table, self.block_sizes, self.head_size)
         return self.correction.unmix_transposed(table)
+
+    @property
+    def free_bits(self) -> int:
+        return (1 << self._tail_size) - 1 if self.correction.inverse is None else 0
 
     def linear(self, data: Counts) -> Values:
         """The eigenvalue of each entry, with readout errors undone."""

@@ -11,8 +11,9 @@ from functools import cache
 
 import numpy as np
 
-from pl_orm._core.counts import Table
-from pl_orm._data.correction import MERGED_BITS, Correction, apply_product
+from pl_orm._core.counts import Counts, Table
+from pl_orm._core.walsh import walsh
+from pl_orm._data.correction import MERGED_BITS, Correction, add_rows, apply_product, single_shots
 
 
 @cache
@@ -51,6 +52,8 @@ class Snapshots:
 
     def squares(self, table: Table) -> Table:
         """The mean over single shots of the squared diagonal: A, squared entrywise, times a row."""
+        if self.correction.factors is not None:
+            return self._squares_by_word(table)
         squares = self._squares_before_sharpening(table)
         if self.correction.fidelity is None:
             return squares
@@ -58,6 +61,19 @@ class Snapshots:
         offset = (1 - fidelity) / table.shape[1]
         linear = apply_frame(self.correction.unmix(table), self.block_sizes)
         return (squares - 2 * offset * linear + offset**2) / fidelity**2
+
+    def _squares_by_word(self, table: Table) -> Table:
+        dimension, squares = table.shape[1], np.zeros(table.shape)
+        if self.correction.inverse is None:  # A(s, t) then depends only on s ⊕ t: a convolution
+            squares[:, 0] = 1
+            return walsh(walsh(self(squares) ** 2) * walsh(table)) / dimension
+        settings, outcomes = np.nonzero(table)
+        starts, weights = settings.searchsorted(np.arange(len(table) + 1)), table[table != 0]
+        seen = Counts(sum(self.block_sizes), starts, outcomes.astype(np.uint64), 1 + 0 * outcomes)
+        for entries, rows, shots in single_shots(seen):
+            diagonals = Snapshots(self.block_sizes, self.correction.take(rows))(shots)
+            add_rows(squares, rows, weights[entries, None] * diagonals**2)
+        return squares
 
     def _squares_before_sharpening(self, table: Table) -> Table:
         inverse = self.correction.inverse

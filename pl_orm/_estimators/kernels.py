@@ -2,13 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from pl_orm._core.counts import Counts, Table, Values
-from pl_orm._data.correction import Correction
+from pl_orm._data.correction import Correction, Rows, single_shots
 
 Scores = Callable[[Counts], Values]
 """A function of a setting and an outcome, evaluated at the entries of any counts."""
@@ -28,6 +28,15 @@ class Kernel(ABC):
     @abstractmethod
     def against_uniform(self, data: Counts) -> tuple[Values, Values | float]:
         """Means over uniform ideal outcomes: of K(s, ·) by entry, and of K(·, ·) by setting."""
+
+    def apply(self, table: Table, settings: Rows = slice(None)) -> Table:
+        """Multiply dense rows, which belong to ``settings``, by the kernel."""
+        raise NotImplementedError
+
+    @property
+    def free_bits(self) -> int:
+        """The mask of the bits that may be flipped in both outcomes without changing K."""
+        return 0
 
     def pair_means(self, data: Counts) -> Values:
         """For each setting, the mean of K over pairs of distinct shots (Eq. 2 of the paper).
@@ -80,9 +89,52 @@ class Sharpened(Kernel):
         return (once - offset) / self.fidelity[data.setting], twice
 
 
+@dataclass(frozen=True, eq=False)
+class SharpenedByWord(Kernel):
+    """Tᵀ K T, where T is `Correction.sharpen_recorded`."""
+
+    kernel: Kernel
+    correction: Correction
+
+    def product(self, data: Counts, weights: Values) -> Scores:
+        table = self.kernel.apply(self.correction.sharpen_recorded(data.table(weights)))
+        table = self.correction.sharpen_recorded_transposed(table)
+        return lambda query: query.read(table)
+
+    def diagonal(self, data: Counts) -> Values:
+        """Without readout errors T commutes with bit flips, so few outcomes stand for all."""
+        free = self.kernel.free_bits if self.correction.inverse is None else 0
+        classes, entry_of = replace(data, outcomes=data.outcomes & ~np.uint64(free)).marginal(
+            range(data.num_wires)
+        )
+        values = np.empty(len(classes.outcomes))
+        for entries, settings, shots in single_shots(classes):
+            rows = self.correction.take(settings).sharpen_recorded(shots)
+            values[entries] = (rows * self.kernel.apply(rows, settings)).sum(axis=1)
+        return values[entry_of]
+
+    def against_uniform(self, data: Counts) -> tuple[Values, Values | float]:
+        raise NotImplementedError("Gate noise is undone once.")
+
+
 def sharpened(kernel: Kernel, correction: Correction) -> Kernel:
     """Add the gate-noise part of a correction to a kernel that has its readout part."""
-    return kernel if correction.fidelity is None else Sharpened(kernel, correction.fidelity)
+    if correction.factors is None:
+        return kernel if correction.fidelity is None else Sharpened(kernel, correction.fidelity)
+    if isinstance(kernel, LinearKernel):
+        return replace(kernel, values=sharpened_scores(kernel.values, correction))
+    return SharpenedByWord(kernel, correction)
+
+
+def sharpened_scores(scores: Scores, correction: Correction) -> Scores:
+    """Scores whose mean under the correction's ``factors`` is that of these under ideal gates."""
+    assert correction.factors is not None
+    count, dimension = correction.factors.shape
+    outcomes = np.tile(np.arange(dimension, dtype=np.uint64), count)
+    starts, ones = dimension * np.arange(count + 1), np.ones(len(outcomes), dtype=np.int64)
+    table = scores(Counts(dimension.bit_length() - 1, starts, outcomes, ones)).reshape(count, -1)
+    table = correction.sharpen_recorded_transposed(table)
+    return lambda query: query.read(table)
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,8 +181,11 @@ class BraidKernel(Kernel):
         trace = self.virtual.sum(axis=1, keepdims=True)
         return a * self.virtual + b * trace, b * self.virtual, trace
 
-    def _apply(self, table: Table) -> Table:
-        collision, single, trace = self._parts
+    def apply(self, table: Table, settings: Rows = slice(None)) -> Table:
+        return self._apply(self.correction.unmix(table), settings)
+
+    def _apply(self, table: Table, settings: Rows = slice(None)) -> Table:
+        collision, single, trace = (part[settings] for part in self._parts)
         mass = table.sum(axis=1, keepdims=True)
         overlap = (single * table).sum(axis=1, keepdims=True)
         return self.correction.unmix_transposed(
@@ -138,7 +193,7 @@ class BraidKernel(Kernel):
         )
 
     def product(self, data: Counts, weights: Values) -> Scores:
-        table = self._apply(self.correction.unmix(data.table(weights)))
+        table = self.apply(data.table(weights))
         return lambda query: query.read(table)
 
     def diagonal(self, data: Counts) -> Values:

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass
 
-from pl_orm._core.counts import Counts, Values
+from pl_orm._core.counts import Counts, Table, Values
 from pl_orm._data.batch import Measured
+from pl_orm._data.correction import Rows
 from pl_orm._data.selection import Selection
-from pl_orm._estimators.kernels import Kernel, LinearKernel, Scores, sharpened
+from pl_orm._estimators.kernels import Kernel, LinearKernel, Scores, sharpened, sharpened_scores
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +23,14 @@ class Selected(Kernel):
         selection = self.selection
         inner = self.kernel.product(*selection.merged(data, weights * selection.weights(data)))
         return _weighted(inner, selection)
+
+    def apply(self, table: Table, settings: Rows = slice(None)) -> Table:
+        inner = self.kernel.apply(self.selection.fold(table), settings)
+        return (inner[:, :, None] * self.selection.vector).reshape(table.shape)
+
+    @property
+    def free_bits(self) -> int:
+        return self.kernel.free_bits << len(self.selection.rows)
 
     def diagonal(self, data: Counts) -> Values:
         selection = self.selection
@@ -45,7 +54,7 @@ def for_counts(kernel: Kernel, measured: Measured) -> Kernel:
             kernel = LinearKernel(values, kernel.uniform * selection.share)
         else:
             kernel = Selected(kernel, selection)
-    return sharpened(kernel, measured.correction)
+    return sharpened(kernel, measured.recorded or measured.correction)
 
 
 def selected_share(measured: Measured) -> tuple[float, float]:
@@ -54,7 +63,9 @@ def selected_share(measured: Measured) -> tuple[float, float]:
     if selection is None:
         return float(data.totals.sum()), 0.0
     weights = selection.weights(data)
-    if fidelity is not None:
+    if measured.recorded is not None and measured.recorded.factors is not None:
+        weights = sharpened_scores(selection.weights, measured.recorded)(data)
+    elif fidelity is not None:
         weights = selection.share + (weights - selection.share) / fidelity[data.setting]
     total, shots = float(data.counts @ weights), int(data.totals.sum())
     return total, float(data.counts @ (weights - total / shots) ** 2)

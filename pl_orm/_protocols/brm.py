@@ -12,6 +12,7 @@ from pl_orm._core.errors import Unavailable
 from pl_orm._core.observables import Wires
 from pl_orm._core.quantity import Moment
 from pl_orm._data.batch import Measured
+from pl_orm._data.correction import add_rows, single_shots
 from pl_orm._data.selection import Selection
 from pl_orm._estimators.kernels import BraidKernel, Kernel
 from pl_orm._estimators.selected import for_counts
@@ -108,10 +109,31 @@ class BraidedAnalysis(DiagonalAnalysis):
     @cached_property
     def diagonals(self) -> Table:
         """Σ_σ X₃(s, t, σ) |σ⟩⟨σ|, averaged over pairs of distinct shots; see `BraidKernel`."""
-        correction, shots = self.measured.correction, self.data.totals[:, None]
         selection = self.measured.selection or Selection(np.empty((0, 2)))
-        # Each shot gives a vector x, whose mean is the ideal distribution inside the sector. The
-        # sums below are over pairs of distinct shots, of x(σ) x'(σ) and of x(σ) Σx'.
+        # Each shot gives a vector x, whose mean is the ideal distribution inside the sector. These
+        # are the means over pairs of distinct shots, of x(σ) x'(σ) and of x(σ) Σx'.
+        is_by_word = self.measured.correction.factors is not None
+        collisions, singles = (self._pairs_by_word if is_by_word else self._pairs)(selection)
+        dimension = collisions.shape[1]
+        deltas = collisions.sum(axis=1, keepdims=True) + 2 * singles
+        pairs = singles.sum(axis=1, keepdims=True)
+        return (dimension + 1) / 2 * ((dimension + 2) * collisions - deltas) + pairs
+
+    def _pairs_by_word(self, selection: Selection) -> tuple[Table, Table]:
+        data, correction = self.data, self.measured.correction
+        recorded, shots = self.measured.recorded or correction, data.totals[:, None]
+        mean, squares, crossed = np.zeros((3, len(data), 1 << self.settings.num_wires))
+        for entries, settings, table in single_shots(data):
+            x = correction.unmix(selection.fold(recorded.take(settings).sharpen_recorded(table)))
+            weighted = data.frequencies[entries, None] * x
+            add_rows(mean, settings, weighted)
+            add_rows(squares, settings, weighted * x)
+            add_rows(crossed, settings, weighted * x.sum(axis=1, keepdims=True))
+        singles = shots * mean * mean.sum(axis=1, keepdims=True) - crossed
+        return (shots * mean**2 - squares) / (shots - 1), singles / (shots - 1)
+
+    def _pairs(self, selection: Selection) -> tuple[Table, Table]:
+        correction, shots = self.measured.correction, self.data.totals[:, None]
         observed = squared = selection.table(self.data)
         if correction.inverse is not None:  # or else every weight is 0 or 1
             squared = selection.table(self.data, power=2)
@@ -124,9 +146,7 @@ class BraidedAnalysis(DiagonalAnalysis):
             offset = (1 - fidelity) * selection.share / dimension
             collisions = (collisions + offset * (offset - 2 * unmixed)) / fidelity**2
             singles = (singles + offset * (dimension * (offset - unmixed) - mass)) / fidelity**2
-        deltas = collisions.sum(axis=1, keepdims=True) + 2 * singles
-        pairs = singles.sum(axis=1, keepdims=True)
-        return (dimension + 1) / 2 * ((dimension + 2) * collisions - deltas) + pairs
+        return collisions, singles
 
     def kernel(self, virtual: Table) -> Kernel:
         return for_counts(BraidKernel(virtual, self.measured.correction), self.measured)

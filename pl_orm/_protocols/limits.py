@@ -40,6 +40,8 @@ class Limits:
         shared_wires: The most wires of one design for systems that are not nested.
         bounds_coherence: Whether ORM's model uses `least_coherence_noise`. It does behind an
             encoder. Elsewhere that would change the circuits that a checkpoint's seed gives.
+        local_gate_noise: Whether gate noise is calibrated by local errors, with twirls. A
+            checkpoint of the first release has one global rate.
     """
 
     max_circuits: int | None = None
@@ -53,6 +55,7 @@ class Limits:
     shared_wires: int = MAX_WIRES
     edges: Edges | None = None
     bounds_coherence: bool = False
+    local_gate_noise: bool = True
 
     @property
     def complete_circuits(self) -> int:

@@ -17,17 +17,20 @@ from pl_orm._data.batch import Measured
 from pl_orm._data.correction import Correction
 from pl_orm._data.encoder import SectorEncoder
 from pl_orm._data.gate_noise import GateNoise
+from pl_orm._data.local_noise import LocalNoise, Wiring
 from pl_orm._data.readout import Readout
 from pl_orm._estimators import variance
 from pl_orm._estimators.chain_rule import Answer, MomentEstimate
 from pl_orm._estimators.variance import SIGNIFICANCE, Variance
 from pl_orm._protocols.analysis import Analysis, Repetition, average_of
 from pl_orm._protocols.base import Design, Protocol
+from pl_orm._protocols.brm import BRM
 from pl_orm._protocols.encoded import analysis_of
 
 _MOST_WEIGHT_ERROR = 0.05
 _CONFIDENCE = 0.99  # with few degrees of freedom, this asks for more than those
 _MOST_PURITY = 1.1  # corrections for noise may overshoot 1 a little
+_MOST_WORD_ENTRIES = 1 << 25  # that undoing gate noise by word may take: a second or two
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,13 +39,15 @@ class Dataset:
 
     Designs with equal wires and encoders are repetitions. ``seed`` fixes how shots are dealt.
     A method's ``protocol`` picks the estimators; by default they are those of each design's own.
+    ``wiring`` is there if the measurement gates may be noisy, whether calibrated or not.
     """
 
     designs: tuple[Design, ...]
     counts: tuple[tuple[Counts, ...], ...]
     seed: int
     readout: Readout | None = None
-    gate_noise: GateNoise | None = None
+    gate_noise: GateNoise | LocalNoise | None = None
+    wiring: Wiring | None = None
     _analyses: dict[object, list[Analysis]] = field(default_factory=dict, init=False, repr=False)
     _nearby: dict[object, list[Analysis]] = field(default_factory=dict, repr=False)
     _trusted: set[object] = field(default_factory=set, init=False, repr=False)
@@ -133,8 +138,9 @@ class Dataset:
         """That from the settings and the shots, and from each calibrated rate's standard error."""
         parts = [answer.variance(np.random.default_rng(self.seed))]
         systems = [moment.system for moment in answer.request.moments if moment.needs_shots]
-        near = partial(replace, self, _nearby=self._analyses)
-        nudged = [near(gate_noise=self.gate_noise.nudged())] if self.gate_noise else []
+        near, nudged = self.nearby, []
+        if self.gate_noise is not None:
+            parts.append(self._gate_variance(answer, protocol))
         if self.readout is not None:
             wires = dict.fromkeys(wire for each in systems for wire in self._wires_behind(each))
             nudged += [near(readout=each) for each in self.readout._nudged(list(wires))]
@@ -145,6 +151,39 @@ class Dataset:
                 change = math.inf
             parts.append(Variance(change**2))
         return variance.total(parts)
+
+    def nearby(self, **calibration: Any) -> "Dataset":
+        """The same counts under a slightly different calibration."""
+        return replace(self, _nearby=self._analyses, **calibration)
+
+    def _gate_variance(self, answer: Answer, protocol: Protocol | None) -> Variance:
+        """The mean square of the changes that draws of the gate calibration's error make."""
+        assert self.gate_noise is not None
+        others = (self.nearby(gate_noise=each) for each in self.gate_noise.nudged())
+        try:
+            values = np.array([each.answer(answer.request, protocol).value for each in others])
+        except PurityError:
+            return Variance(math.inf)
+        freedom = len(values) if isinstance(self.gate_noise, LocalNoise) else math.inf
+        return Variance(float(np.mean((values - answer.value) ** 2)), freedom)
+
+    def is_by_word(self, request: Request, protocol: Protocol | None) -> bool:
+        """Whether gate noise is undone word by word in every design that may serve a request."""
+        assert self.wiring is not None
+        return all(
+            self._fits_words(index, moment, protocol)
+            and all(suffixes.is_clifford for suffixes in self.wiring.suffixes[index])
+            for moment in request.moments
+            for index, *_ in self._covering(moment.system)
+        )
+
+    def _fits_words(self, index: int, moment: Moment, protocol: Protocol | None) -> bool:
+        """That takes a row of outcomes for each setting, or, see `single_shots`, for each entry."""
+        design = self.designs[index]
+        dimension, is_braided = 1 << len(design.wires), isinstance(protocol or design.protocol, BRM)
+        most = dimension if moment.order == 2 and (self.readout or is_braided) else 1
+        rows = sum(int(np.minimum(batch.shots, most).sum()) for batch in design.batches)
+        return rows * dimension <= _MOST_WORD_ENTRIES
 
     def _wires_behind(self, system: Wires) -> Wires:
         """The wires whose readout enters a moment of ``system``."""
@@ -179,13 +218,15 @@ class Dataset:
     def _analysis(
         self, index: int, moment: Moment, protocol: Protocol | None, nearby: Analysis | None
     ) -> Analysis:
-        design, batches = self.designs[index], []
+        design, batches, noise = self.designs[index], [], self.gate_noise
+        by_word = isinstance(noise, LocalNoise) and self._fits_words(index, moment, protocol)
         for number, batch in enumerate(design.batches):
             wires = [design.wires[position] for position in batch.positions]
-            correction = Correction(
-                None if self.readout is None else self.readout._inverse(wires),
-                None if self.gate_noise is None else self.gate_noise.fidelity(batch.entangling),
-            )
+            inverse = None if self.readout is None else self.readout._inverse(wires)
+            if isinstance(noise, LocalNoise):
+                correction = noise.correction(inverse, (index, number), by_word=by_word)
+            else:
+                correction = Correction(inverse, noise and noise.fidelity(batch.entangling))
             batches.append(Measured(batch, self.counts[index][number], correction, (index, number)))
         positions = [at for at, wire in enumerate(design.wires) if wire in moment.system]
         repetition = Repetition(

@@ -18,7 +18,7 @@ class Estimate:
         value: The estimate; an array for broadcast parameters.
         stderr: Its standard error, from settings, shots and calibrations. It is infinite if the
             data cannot tell, as with one random setting. It does not cover the bias of
-            distillation itself, nor that from noisy measurement gates.
+            distillation itself, nor that from noisy measurement gates, which gets a warning.
         num_shots: All shots of the evaluation, which the QNode's measurements share.
         num_circuits: All of its circuits.
         record: The settings and outcomes; one for each broadcast element, and ``None`` in exact

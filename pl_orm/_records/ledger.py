@@ -1,18 +1,20 @@
 """Which circuit serves which setting: all that is needed to turn counts into a record's data."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 
 import numpy as np
 from numpy.typing import NDArray
 
-from pl_orm._core.counts import Counts, Histogram, deal
+from pl_orm._core.counts import Counts, Histogram, Values, deal, merge
 from pl_orm._core.gates import Gate, run_gates
 from pl_orm._core.observables import Wires
-from pl_orm._data import gate_noise
+from pl_orm._data import gate_noise, local_fit
 from pl_orm._data.batch import Batch
 from pl_orm._data.correction import Correction
+from pl_orm._data.local_noise import LocalNoise, Wiring
 from pl_orm._data.readout import Readout
 from pl_orm._protocols.base import Design
 from pl_orm._records.dataset import Contents, Dataset
@@ -28,13 +30,15 @@ class NoShots(RuntimeError):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Ledger:
-    """The circuits on the user's state, then those of ``rerun``, then the readout's two.
+    """The circuits on the user's state, then those of ``rerun`` and ``copies``, and the readout's.
 
     Attributes:
         members: For each design and batch, the circuit of each setting.
         readout: A calibration that was given.
         rerun: The circuits that are run again on the known state, to calibrate gate noise.
         calibrated: The wires that are prepared as all zeros and as all ones, if any.
+        copies: The circuits, of both kinds before, that run again with another twirl.
+        wiring: The suffixes, if their gates may be noisy. Without it, ``rerun`` fits a global rate.
     """
 
     designs: tuple[Design, ...]
@@ -43,6 +47,8 @@ class Ledger:
     readout: Readout | None
     rerun: Sequence[int]
     calibrated: Wires
+    copies: Sequence[int] = ()
+    wiring: Wiring | None = None
 
     @cached_property
     def batches(self) -> list[tuple[Design, Batch, NDArray[np.int64]]]:
@@ -67,18 +73,35 @@ class Ledger:
         """The wires of each circuit's outcome bits, most significant first."""
         uses = [self._uses[index] for index in (*range(len(self._uses)), *self.rerun)]
         wires = [tuple(design.wires[at] for at in batch.positions) for design, batch, _ in uses]
+        wires += [wires[index] for index in self.copies]
         return wires + [self.calibrated] * 2 * bool(self.calibrated)
+
+    @cached_property
+    def twirls(self) -> NDArray[np.int64]:
+        """For each twirl, the circuit that runs each of the circuits before the copies."""
+        first = len(self._uses) + len(self.rerun)
+        table = np.tile(np.arange(first), (1 + np.bincount([*self.copies, 0]).max(), 1))
+        taken = np.zeros(first, dtype=int)
+        for index, origin in enumerate(self.copies, start=first):
+            taken[origin] += 1
+            table[taken[origin], origin] = index
+        return table[: 1 + taken.max(initial=0)]
 
     def contents(self, histograms: Sequence[Histogram]) -> Contents:
         """Assign each circuit's counts to its settings, and evaluate the calibrations."""
-        counts, readout = self._assign(histograms), self.readout
+        merged = [
+            histograms[each[0]] if len(set(each)) == 1 else merge([histograms[i] for i in {*each}])
+            for each in self.twirls.T.tolist()
+        ]
+        counts, readout = self._assign(merged), self.readout
         if self.calibrated:
             both = Counts.from_histograms(histograms[-2:], len(self.calibrated))
             readout = Readout._measured(both, self.calibrated)
-        noise = self._gate_noise(histograms, readout) if self.rerun else None
-        data = Dataset(self.designs, counts, self.seed, readout, noise)
-        first = len(histograms) - len(self.rerun) - 2 * bool(self.calibrated)
-        num_shots = sum(int(histogram[1].sum()) for histogram in histograms[first:])
+        calibrations = merged[len(self._uses) :]
+        noise = self._gate_noise(calibrations, readout) if self.rerun else None
+        data = Dataset(self.designs, counts, self.seed, readout, noise, self.wiring)
+        calibrations += histograms[len(merged) + len(self.copies) :]
+        num_shots = sum(int(histogram[1].sum()) for histogram in calibrations)
         num_shots += sum(int(each.totals.sum()) for row in counts for each in row)
         return Contents(data, num_shots, len(histograms))
 
@@ -105,18 +128,32 @@ class Ledger:
 
     def _gate_noise(
         self, histograms: Sequence[Histogram], readout: Readout | None
-    ) -> gate_noise.GateNoise:
-        signals, lengths = [], []
+    ) -> gate_noise.GateNoise | LocalNoise:
+        uses = [self._uses[index] for index in self.rerun]
+        runs = zip(uses, self._known_runs(histograms, readout), strict=True)
+        if (wiring := self.wiring) is None:
+            lengths = [int(b.entangling[k]) for _, b, k in uses if b.entangling is not None]
+            return gate_noise.GateNoise.fit([gate_noise.signal(*run) for _, run in runs], lengths)
+        batches = (batch for _, batch, _ in self.batches)
+        suffixes = dict(zip(batches, chain(*wiring.suffixes), strict=True))
+        signals = [
+            local_fit.Signal.of(wiring, suffixes[batch].on_known_state(setting), *run)
+            for (_, batch, setting), run in runs
+        ]
+        return local_fit.fit(wiring, signals, np.random.default_rng([self.seed, 3]))
+
+    def _known_runs(
+        self, histograms: Sequence[Histogram], readout: Readout | None
+    ) -> Iterator[tuple[Values, Counts, Correction]]:
+        """The ideal distribution, the counts and the readout errors of each of ``rerun``."""
         suffixes: dict[Batch, list[list[Gate]]] = {}
-        for index, histogram in zip(self.rerun, histograms[len(self._uses) :], strict=False):
+        for place, (index, histogram) in enumerate(zip(self.rerun, histograms, strict=True)):
+            if not len(histogram[0]):
+                raise NoShots(len(self._uses) + place)
             design, batch, setting = self._uses[index]
-            assert batch.entangling is not None
             if batch not in suffixes:
                 suffixes[batch] = batch.gates(controlled=True)
             state = gate_noise.known_state(len(design.wires))
             ideal = np.abs(run_gates(suffixes[batch][setting], state, batch.positions)) ** 2
             correction = Correction(readout._inverse(self.wires[index]) if readout else None)
-            counts = Counts.from_histograms([histogram], len(design.wires))
-            signals.append(gate_noise.signal(ideal, counts, correction))
-            lengths.append(int(batch.entangling[setting]))
-        return gate_noise.GateNoise.fit(signals, lengths)
+            yield ideal, Counts.from_histograms([histogram], len(design.wires)), correction

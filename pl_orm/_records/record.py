@@ -31,6 +31,7 @@ from pl_orm._records import importing, stored_records
 from pl_orm._records.dataset import Contents, Dataset
 from pl_orm._records.estimate import Estimate
 from pl_orm._records.exported_counts import read_counts
+from pl_orm._records.gate_bias import check_gate_bias
 from pl_orm._records.imported_rows import ImportedRows
 
 
@@ -251,6 +252,7 @@ class Record:
     ) -> Estimate:
         data = self._data_for(answer.request.moments, protocol)
         variance = data.variance(answer, protocol)
+        check_gate_bias(data, answer, protocol, math.sqrt(variance.value))
         only = answer.estimates[0] if len(answer.estimates) == 1 else None
         return Estimate(
             value=answer.value,

@@ -10,6 +10,7 @@ from pl_orm._core.fields import Path, Writer, reading, require, stored_labels
 from pl_orm._core.observables import Wires
 from pl_orm._data import gate_noise
 from pl_orm._data.readout import read_readout, write_readout
+from pl_orm._records import stored_noise
 from pl_orm._records.ledger import Ledger
 from pl_orm._records.stored_designs import ARRAYS, read_designs, write_designs
 
@@ -38,6 +39,8 @@ def save(export: Export, path: Path) -> None:
         "readout": write_readout(ledger.readout),
         "calibrated_wires": stored_labels(ledger.calibrated),
         "probed_circuits": ledger.rerun,
+        "twirled_circuits": ledger.copies,
+        "wiring": stored_noise.write_wiring(ledger.wiring, writer),
         "designs": write_designs(ledger.designs, writer),
     }
     for _, _, circuits in ledger.batches:
@@ -46,10 +49,13 @@ def save(export: Export, path: Path) -> None:
 
 
 def load(path: Path) -> Export:
-    with reading(path, (*ARRAYS, "circuits"), format_name=FORMAT, version=VERSION) as reader:
+    arrays = (*ARRAYS, *stored_noise.ARRAYS, "circuits")
+    with reading(path, arrays, format_name=FORMAT, version=VERSION) as reader:
         header = reader.header
         readout, rerun = read_readout(header), header.wholes("probed_circuits", 0, 2**31)
-        designs = read_designs(reader, readout, has_gate_counts=bool(rerun))
+        is_global = bool(rerun) and not header.holds("wiring")
+        designs = read_designs(reader, readout, has_gate_counts=is_global)
+        is_twirled = header.holds("twirled_circuits")
         ledger = Ledger(
             designs=designs,
             members=[
@@ -60,6 +66,8 @@ def load(path: Path) -> Export:
             readout=readout,
             rerun=rerun,
             calibrated=header.labels("calibrated_wires"),
+            copies=header.wholes("twirled_circuits", 0, 2**31) if is_twirled else (),
+            wiring=stored_noise.read_wiring(reader, designs),
         )
         export = Export(ledger, header.text("tag"), header.labels("wires"))
         _check(export)
@@ -76,6 +84,7 @@ def _check(export: Export) -> None:
     require(fits or not ledger.calibrated, "the readout calibration does not fit the designs")
     used = np.unique(np.concatenate([circuits for _, _, circuits in ledger.batches]))
     is_numbered = used[-1] == len(used) - 1 and max(ledger.rerun, default=0) < len(used)
+    is_numbered &= max(ledger.copies, default=0) < len(used) + len(ledger.rerun)
     require(is_numbered, "the circuits are not numbered without gaps")
     for design, batch, circuits in ledger.batches:
         wires = tuple(design.wires[position] for position in batch.positions)

@@ -1,21 +1,24 @@
 """The record file, which docs/record-format.md specifies."""
 
+from dataclasses import asdict
+
 import numpy as np
 
 from pl_orm._core.counts import Counts
 from pl_orm._core.fields import Node, Path, Reader, Writer, reading, require
 from pl_orm._data.batch import Batch
 from pl_orm._data.gate_noise import GateNoise
+from pl_orm._data.local_noise import LocalNoise
 from pl_orm._data.readout import read_readout, write_readout
 from pl_orm._ensembles.unitary import LocalSettings
 from pl_orm._protocols.base import Design
 from pl_orm._protocols.shadow.protocol import Shadow
-from pl_orm._records import stored_designs
+from pl_orm._records import stored_designs, stored_noise
 from pl_orm._records.dataset import Contents, Dataset
 from pl_orm._records.stored_designs import MAX_SHOTS, read_designs, write_designs
 
 FORMAT, VERSION = "pl_orm.record", 2
-_ARRAYS = (*stored_designs.ARRAYS, "num_outcomes", "outcomes", "counts")
+_ARRAYS = (*stored_designs.ARRAYS, *stored_noise.ARRAYS, "num_outcomes", "outcomes", "counts")
 _MAX_DECAY = 300.0  # exp(−rate · gates) is squared and divided by, and must stay finite
 
 
@@ -28,7 +31,9 @@ def save(contents: Contents, path: Path) -> None:
         "num_circuits": contents.num_circuits,
         "seed": data.seed,
         "readout": write_readout(data.readout),
-        "gate_noise": noise and {"rate": noise.rate, "stderr": noise.stderr},
+        "gate_noise": asdict(noise) if isinstance(noise, GateNoise) else None,
+        "local_noise": stored_noise.write_rates(noise) if isinstance(noise, LocalNoise) else None,
+        "wiring": stored_noise.write_wiring(data.wiring, writer),
         "designs": write_designs(data.designs, writer),
     }
     for row in data.counts:
@@ -48,11 +53,18 @@ def load(path: Path) -> Contents:
             tuple(_read_counts(reader, design, batch) for batch in design.batches)
             for design in designs
         )
-        noise = _read_gate_noise(header.node("gate_noise"), designs) if has_noise else None
+        wiring = stored_noise.read_wiring(reader, designs)
+        noise: GateNoise | LocalNoise | None = None
+        if has_noise:
+            noise = _read_gate_noise(header.node("gate_noise"), designs)
+        if header.holds("local_noise"):
+            require(not has_noise, "it has two calibrations of gate noise")
+            noise = stored_noise.read_rates(header.node("local_noise"), wiring)
         imported = header.flag("imported")
-        require(not imported or (_is_local(designs) and not noise), "its import is not local")
+        is_bare = not (noise or wiring)
+        require(not imported or (_is_local(designs) and is_bare), "its import is not local")
         shots = sum(int(each.counts.sum()) for row in counts for each in row)
-        data = Dataset(designs, counts, header.whole("seed"), readout, noise)
+        data = Dataset(designs, counts, header.whole("seed"), readout, noise, wiring)
         num_shots = header.whole("num_shots", shots)
         return Contents(data, num_shots, header.whole("num_circuits", len(designs) > 0), imported)
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import pennylane as qml
 import torch
 
-from pl_orm._core.errors import PurityError, PurityWarning
+from pl_orm._core.errors import GateNoiseWarning, PurityError, PurityWarning
 from pl_orm._records.estimate import Estimate
 from pl_orm._variational.cost import Cost, total
 from pl_orm._variational.problem import Problem, digest
@@ -142,6 +142,7 @@ class Meter:
         self._charge({name: value})
         with warnings.catch_warnings(), torch.set_grad_enabled(gradient):
             warnings.simplefilter("error", PurityWarning)
+            warnings.simplefilter("ignore", GateNoiseWarning)  # the final evaluation gives it
             reading = self._read(qnode)
         checked = [reading.distilled.tensor]
         if gradient:
@@ -198,7 +199,9 @@ class Meter:
             value = float(self.problem.exact_unmitigated()(self.params.detach()))
             return Reading(distilled, _without_shots(value, 0.0))
         try:
-            return Reading(distilled, distilled.record.expval(self.problem.hamiltonian))
+            with warnings.catch_warnings():  # only the distilled energy is the run's result
+                warnings.simplefilter("ignore", GateNoiseWarning)
+                return Reading(distilled, distilled.record.expval(self.problem.hamiltonian))
         except ValueError:  # These settings cannot give it without bias.
             return Reading(distilled, _without_shots(math.nan, math.inf))
 

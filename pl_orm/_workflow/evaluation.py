@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from itertools import compress
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
@@ -82,12 +82,13 @@ class Slopes:
         return by_batch
 
     def _each(self, histogram: Callable[[int], Histogram]) -> Any:
-        for (design, batch), rows in self._scores.items():
-            circuits = self._experiment.members[design][batch]
+        twirls = self._experiment.ledger.twirls  # a setting's shots are shared evenly among them
+        for ((design, batch), rows), twirl in product(self._scores.items(), twirls):
+            circuits = twirl[self._experiment.members[design][batch]]
             num_wires = len(self._experiment.designs[design].wires)
             query = Counts.from_histograms(list(map(histogram, circuits.tolist())), num_wires)
             for row, scores in rows:
-                yield row, circuits, query, scores(query)
+                yield row, circuits, query, scores(query) / len(twirls)
 
     def means(self, histograms: Sequence[Histogram]) -> Array:
         """Their means over other counts of the circuits, with shape ``(values, circuits)``."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,9 @@ from pennylane.tape import QuantumScript
 from pl_orm._core.gates import Gate, OperatorBuilder, dense_gate_cost
 from pl_orm._core.observables import Wires
 from pl_orm._data import gate_noise
+from pl_orm._data.local_noise import Wiring
 from pl_orm._data.readout import Readout
+from pl_orm._data.suffixes import CZ, Suffixes, Wholes, steps_of
 from pl_orm._hardware import JobStore, route
 from pl_orm._protocols.base import Design
 from pl_orm._protocols.limits import Limits
@@ -22,8 +25,11 @@ from pl_orm._records.ledger import Ledger
 from pl_orm._workflow.spending import Spending
 from pl_orm._workflow.splitting import Split
 from pl_orm._workflow.stream import Randomization
+from pl_orm._workflow.twirling import TWIRLS, can_twirl, twirled
 
 _RUNS_PER_CIRCUIT = 1.4  # on average; more would follow the allocation better and cost circuits
+# With fewer shots, their noise hides that of one twirl, which is about a gate's error of 0.01.
+_SHOTS_FOR_TWIRLS = 1_000
 
 
 class Circuit(NamedTuple):
@@ -41,6 +47,14 @@ class Circuit(NamedTuple):
         return self.preparation is None and not self.weighs_sector
 
 
+class _Routed(NamedTuple):
+    """A suffix before any twirl, what builds its operators, and the number of each position."""
+
+    gates: list[Gate]
+    build: OperatorBuilder
+    numbers: list[int]
+
+
 class Experiment:
     """Everything that one evaluation will run, drawn but not yet executed.
 
@@ -48,7 +62,7 @@ class Experiment:
     very same samples. Their shots are dealt out again afterwards.
 
     Attributes:
-        circuits: Those on the user's state come first, and calibrations after them.
+        circuits: Those on the user's state come first; `Ledger` has the order of the rest.
         members: For each design and batch, the circuit of each setting.
         unit: If set, the shots of each run of a circuit, apart from the readout calibration's.
         runs: How often each circuit runs.
@@ -74,9 +88,15 @@ class Experiment:
         self.circuits: list[Circuit] = []
         self.members: list[list[NDArray[np.int64]]] = []
         self._index: dict[object, int] = {}
+        self._routed: list[_Routed] = []
+        self._numbers = {wire: number for number, wire in enumerate(self.spending.wires)}
         self.designs = tuple(self._add(share.draw(each, rng)) for share, each in self.layouts)
         self.num_prepared = len(self.circuits)
         rerun = self._add_gate_calibration() if self.spending.gate_circuits else []
+        is_twirled = bool(rerun) and limits.local_gate_noise
+        copies, is_balanced = self._twirl(rerun, rng) if is_twirled else ([], False)
+        is_noisy = limits.entangling_error and any(each.entangling for each in self.circuits)
+        wiring = self._wiring(is_balanced) if is_twirled or (is_noisy and not rerun) else None
         self.unit = self._equalise() if limits.equal_shots else None
         self.runs = [circuit.shots // (self.unit or circuit.shots) for circuit in self.circuits]
         self._add_readout_calibration()
@@ -89,6 +109,8 @@ class Experiment:
             readout=self.readout,
             rerun=rerun,
             calibrated=self.spending.wires if self.spending.readout_shots else (),
+            copies=copies,
+            wiring=wiring,
         )
 
     def _add(self, design: Design) -> Design:
@@ -97,6 +119,7 @@ class Experiment:
             labels = tuple(dict.fromkeys([*labels, *(wire for edge in edges for wire in edge)]))
             pairs = [(labels.index(first), labels.index(second)) for first, second in edges]
         build, members, batches = OperatorBuilder(labels), [], []
+        numbers = [self._numbers.setdefault(wire, len(self._numbers)) for wire in labels]
         for batch in design.batches:
             wires, indices = tuple(design.wires[position] for position in batch.positions), []
             suffixes = design.protocol._suffixes(batch)
@@ -114,9 +137,10 @@ class Experiment:
                     routed = gates if edges is None else route(gates, pairs)
                     circuit = Circuit(build(routed), wires, shots, self._entangling(routed))
                     self.circuits.append(circuit._replace(weighs_sector=weighs))
+                    self._routed.append(_Routed(routed, build, numbers))
                 indices.append(index)
             members.append(np.array(indices))
-            if self.spending.gate_circuits:
+            if self.spending.gate_circuits and not self.limits.local_gate_noise:
                 entangling = np.array([self.circuits[index].entangling for index in indices])
                 batch = replace(batch, entangling=entangling)
             batches.append(batch)
@@ -153,12 +177,70 @@ class Experiment:
         by_length = np.argsort([circuit.entangling for circuit in self.circuits], kind="stable")
         count = min(spending.gate_circuits, len(by_length))
         rerun = by_length[np.linspace(0, len(by_length) - 1, count).round().astype(int)].tolist()
+        if self.limits.local_gate_noise:
+            rerun = self._covering(rerun[::2], count)
         shots = spending.gate_circuits * spending.gate_shots // count
         for circuit in [self.circuits[index] for index in rerun]:
             turns = [qml.RY(gate_noise.POLAR_ANGLE, [wire]) for wire in circuit.wires]
             turns += [qml.RZ(gate_noise.AZIMUTH, [wire]) for wire in circuit.wires]
             self.circuits.append(circuit._replace(shots=shots, preparation=turns))
         return rerun
+
+    @cached_property
+    def _steps(self) -> list[Wholes]:
+        return [steps_of(each.gates, each.numbers) for each in self._routed]
+
+    def _covering(self, chosen: list[int], count: int) -> list[int]:
+        """Add circuits one by one, each with the two-qubit gates that the chosen ones lack most."""
+        every = Suffixes.of((), self._steps)
+        sites, which = every.sites
+        uses = np.zeros((len(self._steps), len(sites)))
+        uses[every.setting, which] = every.steps[:, 0] >= CZ
+        while len(chosen) < count:
+            gains = uses @ (1 + uses[chosen].sum(axis=0)) ** -2.0
+            gains[chosen] = -1
+            chosen.append(int(gains.argmax()))
+        return chosen
+
+    def _twirl(self, rerun: list[int], rng: np.random.Generator) -> tuple[list[int], bool]:
+        """Twirl the Clifford suffixes. Returns the ledger's copies, and if all needed ones fit.
+
+        Where a circuit is one of many random settings, their spread shows its twirl's noise. Other
+        circuits share their shots among several twirls, the calibration's first.
+        """
+        limits, circuits = self.limits, self.circuits
+        uses = np.full(len(circuits), TWIRLS)
+        uses[: self.num_prepared] = 0
+        for design, members in zip(self.designs, self.members, strict=True):
+            for batch, indices in zip(design.batches, members, strict=True):
+                np.add.at(uses, indices, TWIRLS if batch.settings.population else 1)
+        room = (limits.max_circuits or math.inf) - 2 * bool(self.spending.readout_shots)
+        fewest = max(_SHOTS_FOR_TWIRLS, TWIRLS * limits.min_shots)
+        copies, is_balanced = [], True
+        for index, origin in reversed(list(enumerate([*range(self.num_prepared), *rerun]))):
+            circuit, (gates, build, _) = circuits[index], self._routed[origin]
+            if not can_twirl(gates):
+                continue
+            count = TWIRLS if uses[index] >= TWIRLS and circuit.shots >= fewest else 1
+            if len(circuits) + count - 1 > room:
+                count, is_balanced = 1, False
+            pairs = zip(
+                twirled(gates, count, rng), limits.spread(circuit.shots, count), strict=True
+            )
+            circuits[index], *others = (
+                circuit._replace(suffix=build(suffix), shots=int(shots)) for suffix, shots in pairs
+            )
+            circuits += others
+            copies += [index] * len(others)
+        return copies, is_balanced
+
+    def _wiring(self, is_balanced: bool) -> Wiring:
+        def suffixes(indices: Wholes) -> Suffixes:
+            measured = [self._numbers[wire] for wire in self.circuits[indices[0]].wires]
+            return Suffixes.of(measured, [self._steps[index] for index in indices.tolist()])
+
+        designs = [list(map(suffixes, members)) for members in self.members]
+        return Wiring(designs, float(self.limits.entangling_error), is_balanced)
 
     def _equalise(self) -> int | None:
         """Round the circuits' shots to multiples of one unit, so that they fit in one job.

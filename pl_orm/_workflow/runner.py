@@ -60,7 +60,7 @@ class Runner(ABC):
         if store is not None:
             entropy = store.state["entropy"]
             if "rules" not in store.state:  # Its saved jobs are of the first release's designs.
-                limits = replace(limits, shared_wires=0)
+                limits = replace(limits, shared_wires=0, local_gate_noise=False)
         return Experiment(split, shots, self.randomization, limits, entropy, store)
 
 

@@ -72,11 +72,13 @@ def randomize(
             undoes them. It also takes a `Readout`, or confusion matrices ``[read, prepared]``: one
             for all wires, a dict by wire, or an array whose row i is for the wire labelled i.
         gate_noise: ``"calibrate"`` spends a tenth of the budget on running the settings on a known
-            state, and undoes the depolarization that their two-qubit gates cause.
+            state, fits the errors of each coupler, and undoes them. It twirls the added two-qubit
+            gates, which takes up to four times the circuits.
         max_circuits: The most circuits in one evaluation.
         max_entangling_gates: The most two-qubit gates added to a circuit.
-        entangling_error: The error of one such gate, for choosing the protocol. By default it is
-            that of noise added after this transform, plus 0.007 on hardware plugins.
+        entangling_error: The error of one such gate, for choosing the protocol and for warning of
+            its bias. By default it is that of noise added after this transform, plus 0.007 on
+            hardware plugins.
         coupling_map: The pairs of wires that added gates may couple. By default the device's.
         circuits_per_job: A tighter limit than the provider's.
         shots_per_circuit: Likewise. Circuits are split, and their counts merged.

@@ -1,7 +1,6 @@
 """The weight Tr(Πρ) of a sector: from a basis that shows it, or else from the random settings."""
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
@@ -49,9 +48,8 @@ def _counted(fixed: Measured, row: int, wires: Wires, sector: Sector) -> tuple[f
     inside = np.round(factors.real)
     if np.abs(factors - inside).max() > _ROUNDING:
         return None
-    correction, data = fixed.correction.restrict(kept), fixed.counts.take(row, row + 1)
-    if correction.fidelity is not None:
-        correction = replace(correction, fidelity=correction.fidelity[row : row + 1])
+    correction = fixed.correction.take(slice(row, row + 1)).restrict(kept)
+    data = fixed.counts.take(row, row + 1)
     values = data.project(kept).read(correction.unmix_transposed(correction.sharpen(inside)))
     weight, shots = float(data.mean(values)[0]), float(data.totals[0])
     # Shots that all agree are no proof of certainty, so add what one other outcome would.

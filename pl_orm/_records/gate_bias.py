@@ -1,0 +1,47 @@
+"""The bias that noisy measurement gates leave in an answer, and the warning of it."""
+
+import math
+
+from pl_orm._core.errors import GateNoiseWarning, PurityError, warn
+from pl_orm._data.local_noise import LocalNoise
+from pl_orm._estimators.chain_rule import Answer
+from pl_orm._protocols.base import Protocol
+from pl_orm._records.dataset import Dataset
+
+# What a calibration is taken to leave of the bias that it undid. The first is above the shares in
+# docs/noise.md. The second is for a model that takes errors as global, or for too few twirls.
+_LEFT_BY_WORD, _LEFT_OTHERWISE = 0.05, 0.5
+_ROUNDING = 1e-12
+_NO_GATES = "protocol=pl_orm.Shadow(ensemble='local'), which adds no two-qubit gate"
+
+
+def check_gate_bias(
+    data: Dataset, answer: Answer, protocol: Protocol | None, stderr: float
+) -> None:
+    """Warn if the bias can exceed ``stderr``, judged by how far undoing the noise moves it."""
+    noise, wiring = data.gate_noise, data.wiring
+    if noise is None and (wiring is None or not wiring.error):
+        return
+    other = data.nearby(gate_noise=wiring.assumed() if noise is None and wiring else None)
+    try:
+        shift = abs(other.answer(answer.request, protocol).value - answer.value)
+    except PurityError:
+        shift = math.inf
+    if noise is None:
+        assert wiring is not None
+        share, cause = 1.0, f"At an error of {wiring.error:.2g} in each two-qubit gate"
+        remedy = f"gate_noise='calibrate', or {_NO_GATES}, or entangling_error=0 if they are ideal"
+    elif not (isinstance(noise, LocalNoise) and data.is_by_word(answer.request, protocol)):
+        share, cause = _LEFT_OTHERWISE, "Calibrated as if their errors were global"
+        remedy = f"gate_noise='calibrate' with Clifford settings on fewer wires, or {_NO_GATES}"
+    elif not noise.wiring.is_balanced:
+        share, cause = _LEFT_OTHERWISE, "With no room for four twirls of each circuit"
+        remedy = f"a higher max_circuits, or {_NO_GATES}"
+    else:
+        share, cause, remedy = _LEFT_BY_WORD, "Even after their calibration", _NO_GATES
+    if share * shift > stderr + _ROUNDING * abs(answer.value):
+        warn(
+            f"{cause}, the measurement gates can bias {answer.value:.6g} ± {stderr:.2g} by about "
+            f"{share * shift:.2g}, which the error bar leaves out. Use {remedy}.",
+            GateNoiseWarning,
+        )
