@@ -89,6 +89,26 @@ def noises(runs):
             print_row(problem.name, name, 1000 * floor, rows[0][1], rows[1][1], rows[1][3])
 
 
+def calibration(runs):
+    """The mean error at 1e7 shots, if the measurement's gates alone have the noise."""
+    print_header("Problem", "Noise", "Uncalibrated", "stderr", "Calibrated", "stderr", "Circuits")
+    for problem in map(case, ("H₂", "H₄")):
+        for name, make in NOISES.items():
+            raw, calibrated = (
+                summary(after_ansatz(qnode, make, problem), problem.energy, runs)
+                for qnode in (energy(problem, 10**7, gate_noise=o) for o in (None, "calibrate"))
+            )
+            print_row(problem.name, name, *raw[1:4:2], *calibrated[1:4:2], calibrated[0])
+
+
+@qml.transform
+def after_ansatz(tape, make, problem):
+    """A calibration's circuit has no ansatz, so all of its gates have the noise."""
+    size = len(problem.operations)
+    names = [[op.name for op in each[:size]] for each in (tape.operations, problem.operations)]
+    return other_noise(tape, make, size * (names[0] == names[1]))
+
+
 def cluster(runs, size=16, shots=4 * 10**6):
     """A cluster state with 1% depolarizing noise on each wire, and ideal measurement gates."""
     words = [
@@ -121,7 +141,10 @@ def wide_cluster(runs):
     cluster(1, size=20, shots=3 * 10**7)
 
 
-PARTS = {each.__name__: each for each in (lithium_hydride, line, noises, cluster, wide_cluster)}
+PARTS = {
+    each.__name__: each
+    for each in (lithium_hydride, line, noises, calibration, cluster, wide_cluster)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -87,6 +87,12 @@ def value_and_gradient(design, wanted, rho, change, shots, *, pairs=False, whole
     readout, gate_noise = noise.get("readout"), noise.get("gate_noise")
 
     def tables(matrix):
+        if "run" in noise:  # It gives a batch's distributions before any readout error.
+            errors = readout.matrices if readout else np.tile(np.eye(2), (len(design.wires), 1, 1))
+            return [
+                noise["run"](batch, matrix) @ reduce(np.kron, errors[list(batch.positions)]).T
+                for batch in design.batches
+            ]
         return [
             distributions(
                 batch,

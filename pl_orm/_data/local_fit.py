@@ -6,7 +6,9 @@ What the data leave open stays in the posterior, and so reaches the error bar.
 
 A misread bit also shrinks parities, in every circuit alike. It gets a rate of its own, which is
 not undone. An error of the reset cannot be told from those (Chen et al., Nat. Commun. 14, 52), and
-counts as one, as it does in the readout calibration.
+counts as one, as it does in the readout calibration. Nor can the errors of the pulses that make
+the known state, so some circuits have idle gates, which show their size. How they differ between
+the three axes gives two more rates of each wire that are not undone.
 """
 
 import math
@@ -29,16 +31,22 @@ _UNIFORM_SHARE = 0.1  # of the outcomes behind the weights, so that no parity co
 # The prior's standard deviations, chosen by hand. The mean error of a two-qubit gate and a wire's
 # readout error are nearly free. The others are in units of that mean, or of the least scale.
 _FREE, _LEAST_SCALE = 0.1, 0.002
-_BETWEEN_COUPLERS, _BETWEEN_PAULIS, _ONE_WIRE = 0.5, 1.5, 0.2
+_BETWEEN_COUPLERS, _BETWEEN_PAULIS, _ONE_WIRE = 0.5, 1.5, 0.1
+_SMALL = 0.002  # a few errors of a pulse: for the known state's axes, and for corrected readout
 _TRUSTED_DEGREES = 10  # a misfit from fewer degrees of freedom than this is mostly chance
 _MOST_ROUNDS, _SETTLED = 30, 0.01  # the latter is a step's squared length, in standard errors
+
+
+def idle_gates(place: int) -> list[str]:
+    """Those on each wire of the known state in a calibration's circuit; they multiply to 1."""
+    return [[], ["X"], ["S"], ["X"]][place % 4] * 4
 
 
 class Signal(NamedTuple):
     """The parities of one circuit.
 
     Attributes:
-        columns: The rates that they depend on; those of the readout come after the gates'.
+        columns: The rates that they depend on; after the gates' come three for each wire.
         slopes: The decay of each parity by each of those.
         whitening: The matrix that makes their errors independent, with the variance 1.
     """
@@ -58,6 +66,10 @@ class Signal(NamedTuple):
         words = 1 + np.argsort(-np.abs(means[1:]), kind="stable")[:_MOST_PARITIES]
         bits = words[:, None] >> np.arange(counts.num_wires)[::-1] & 1
         columns, slopes = _slopes(wiring, suffix, words)
+        wires, axes = wiring.size + 3 * np.array(suffix.measured), np.zeros((2, *bits.shape))
+        if suffix.is_clifford:  # an X or a Z error, less a Y
+            x, z = suffix.flips[: len(wires), :2].T
+            axes = np.array([2.0 * (_odd(f, words) - _odd(x ^ z, words)).T for f in (x, z)])
         # The product of the parities u and v is the parity u ⊕ v.
         covariance = means[words[:, None] ^ words] - np.outer(means[words], means[words])
         excess = np.zeros(len(words))
@@ -69,10 +81,15 @@ class Signal(NamedTuple):
         return cls(
             means[words],
             walsh(correction.unmix(counts.table(counts.frequencies)))[0, words],
-            np.append(columns, wiring.size + np.array(suffix.measured)),
-            np.hstack([slopes, 2 * bits]),
+            np.concatenate([columns, wires, wires + 1, wires + 2]),
+            np.hstack([slopes, 2 * bits, *axes]),
             solve_triangular(root, np.eye(len(words)), lower=True),
         )
+
+
+def _odd(flips: Wholes, words: Wholes) -> Wholes:
+    """Whether each flip changes each parity."""
+    return (np.bitwise_count(flips[:, None] & words) & 1).astype(np.int64)
 
 
 def _slopes(wiring: Wiring, suffix: Suffixes, words: Wholes) -> tuple[Wholes, Table]:
@@ -80,7 +97,7 @@ def _slopes(wiring: Wiring, suffix: Suffixes, words: Wholes) -> tuple[Wholes, Ta
     if suffix.is_clifford:
         errors = suffix.errors(wiring.offsets)
         rates = errors.rate
-        decays = 2 * errors.share[:, None] * (np.bitwise_count(errors.flips[:, None] & words) & 1)
+        decays = 2 * errors.share[:, None] * _odd(errors.flips, words)
     else:
         sites, which = suffix.sites
         rates = np.concatenate([wiring.offsets[s] + np.arange(num_rates(s)) for s in sites])
@@ -110,16 +127,19 @@ def _prior(wiring: Wiring) -> tuple[Values, Table]:
     return shares, covariance + own * np.outer(widths, widths)
 
 
-def fit(wiring: Wiring, signals: Sequence[Signal], rng: np.random.Generator) -> LocalNoise:
+def fit(
+    wiring: Wiring, signals: Sequence[Signal], rng: np.random.Generator, *, mitigated: bool
+) -> LocalNoise:
     """Gauss–Newton steps, which also settle the prior's scale and the data's misfit."""
     shares, shape = _prior(wiring)
     size = max(int(signal.columns.max()) for signal in signals) + 1
-    readout = np.eye(size - wiring.size) / _FREE**2
-    mean = np.append(shares > 0, np.zeros(len(readout))) / max(1, round(shares.sum()))
+    widths = [_SMALL if mitigated else _FREE, _SMALL, _SMALL]
+    others = np.diag(np.resize(widths, size - wiring.size) ** -2.0)
+    mean = np.append(shares > 0, np.zeros(len(others))) / max(1, round(shares.sum()))
     rates, scale, misfit = np.zeros(size), _FREE, 1.0
     for round_ in range(_MOST_ROUNDS):
         spread = scale**2 * shape + _FREE**2 * np.outer(shares, shares)
-        prior = block_diag(np.linalg.inv(spread), readout)
+        prior = block_diag(np.linalg.inv(spread), others)
         information, pull, squares = _linearised(signals, rates)
         precision = cho_factor(information / misfit + prior, lower=True)
         covariance = cho_solve(precision, np.eye(size))

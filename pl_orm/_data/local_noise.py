@@ -15,7 +15,7 @@ import numpy as np
 from pl_orm._core.counts import Table, Values
 from pl_orm._core.walsh import walsh
 from pl_orm._data.correction import Correction
-from pl_orm._data.suffixes import CZ, Errors, H, Site, Suffixes, num_rates
+from pl_orm._data.suffixes import CZ, Errors, H, S, Site, Suffixes, num_rates
 
 MOST_DECAY = 30.0  # exp(−decay) is divided by, to the power of the order, and must stay finite
 
@@ -38,7 +38,8 @@ class Wiring:
     def sites(self) -> list[Site]:
         batches = [each for design in self.suffixes for each in design]
         found = {site for each in batches for site in each.sites[0]}
-        return sorted(found | {(H, wire, wire) for each in batches for wire in each.measured})
+        wires = {wire for each in batches for wire in each.measured}
+        return sorted(found | {(kind, wire, wire) for kind in (H, S) for wire in wires})
 
     @cached_property
     def offsets(self) -> dict[Site, int]:

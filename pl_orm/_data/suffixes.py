@@ -40,8 +40,11 @@ def steps_of(gates: Iterable[Gate], numbers: Sequence[int]) -> Wholes:
 
 
 def num_rates(site: Site) -> int:
-    """One for each Pauli error of a CZ or CNOT. Other gates depolarize, and have one."""
-    return PAULIS if site[0] in (CZ, CNOT) else 1
+    """One for each Pauli error of a CZ or CNOT, and one for all errors of a dense gate.
+
+    A one-wire gate has one for X and Y, which the turns about Z inside it mix, and one for Z.
+    """
+    return {CZ: PAULIS, CNOT: PAULIS, DENSE: 1}.get(site[0], 2)
 
 
 class Errors(NamedTuple):
@@ -89,13 +92,14 @@ class Suffixes:
         codes, which = np.unique(codes, return_inverse=True)
         return list(map(tuple, np.transpose(np.unravel_index(codes, shape)).tolist())), which
 
-    def on_known_state(self, setting: int) -> "Suffixes":
-        """One setting behind a rotation of each wire, whose pulses are written as H H."""
-        turns = [(H, wire, wire, 1) for wire in self.measured for _ in range(TURN_PULSES)]
+    def on_known_state(self, setting: int, idle: Sequence[str]) -> "Suffixes":
+        """One setting behind a rotation of each wire, whose pulses stand as X, and idle gates."""
+        kinds = [X] * TURN_PULSES + list(map(KINDS.index, idle))
+        turns = [(kind, wire, wire, 1) for kind in kinds for wire in self.measured]
         return Suffixes.of(self.measured, [np.vstack([turns, self.steps[self.setting == setting]])])
 
     @cached_property
-    def _flips(self) -> Wholes:
+    def flips(self) -> Wholes:
         """For each step, the bits that an X or a Z after it flips: on one wire, then the other.
 
         An error E before a gate G is the error G E G† after it, so one pass from the end serves.
@@ -128,6 +132,7 @@ class Suffixes:
         is_pair = self.steps[:, 0] >= CZ
         step, pauli = np.nonzero(is_pair[:, None] | (np.arange(PAULIS) < 3))
         chosen = (pauli[:, None] + 1) >> np.arange(4) & 1
-        flips = np.bitwise_xor.reduce(self._flips[step] * chosen, axis=1)
-        rate, share = first[step] + pauli * is_pair[step], np.where(is_pair[step], 1, 1 / 3)
+        flips = np.bitwise_xor.reduce(self.flips[step] * chosen, axis=1)
+        is_shared = ~is_pair[step] & (pauli != 1)
+        rate, share = first[step] + pauli * ~is_shared, np.where(is_shared, 1 / 2, 1)
         return Errors(self.setting[step], rate, share, flips)

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from pl_orm._core.counts import Counts, Histogram, Values, deal, merge
 from pl_orm._core.gates import Gate, run_gates
 from pl_orm._core.observables import Wires
-from pl_orm._data import gate_noise, local_fit
+from pl_orm._data import gate_noise
 from pl_orm._data.batch import Batch
 from pl_orm._data.correction import Correction
+from pl_orm._data.local_fit import Signal, fit, idle_gates
 from pl_orm._data.local_noise import LocalNoise, Wiring
 from pl_orm._data.readout import Readout
 from pl_orm._protocols.base import Design
@@ -137,10 +138,11 @@ class Ledger:
         batches = (batch for _, batch, _ in self.batches)
         suffixes = dict(zip(batches, chain(*wiring.suffixes), strict=True))
         signals = [
-            local_fit.Signal.of(wiring, suffixes[batch].on_known_state(setting), *run)
-            for (_, batch, setting), run in runs
+            Signal.of(wiring, suffixes[batch].on_known_state(setting, idle_gates(place)), *run)
+            for place, ((_, batch, setting), run) in enumerate(runs)
         ]
-        return local_fit.fit(wiring, signals, np.random.default_rng([self.seed, 3]))
+        rng = np.random.default_rng([self.seed, 3])
+        return fit(wiring, signals, rng, mitigated=readout is not None)
 
     def _known_runs(
         self, histograms: Sequence[Histogram], readout: Readout | None

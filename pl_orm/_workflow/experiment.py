@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from pennylane.operation import Operator
 from pennylane.tape import QuantumScript
 
-from pl_orm._core.gates import Gate, OperatorBuilder, dense_gate_cost
+from pl_orm._core.gates import OPERATORS, Gate, OperatorBuilder, dense_gate_cost
 from pl_orm._core.observables import Wires
 from pl_orm._data import gate_noise
+from pl_orm._data.local_fit import idle_gates
 from pl_orm._data.local_noise import Wiring
 from pl_orm._data.readout import Readout
 from pl_orm._data.suffixes import CZ, Suffixes, Wholes, steps_of
@@ -30,6 +31,7 @@ from pl_orm._workflow.twirling import TWIRLS, can_twirl, twirled
 _RUNS_PER_CIRCUIT = 1.4  # on average; more would follow the allocation better and cost circuits
 # With fewer shots, their noise hides that of one twirl, which is about a gate's error of 0.01.
 _SHOTS_FOR_TWIRLS = 1_000
+_FEW_CIRCUITS = 12  # so few fix the rates only if each runs twice, with other idle gates
 
 
 class Circuit(NamedTuple):
@@ -179,10 +181,14 @@ class Experiment:
         rerun = by_length[np.linspace(0, len(by_length) - 1, count).round().astype(int)].tolist()
         if self.limits.local_gate_noise:
             rerun = self._covering(rerun[::2], count)
-        shots = spending.gate_circuits * spending.gate_shots // count
-        for circuit in [self.circuits[index] for index in rerun]:
+            if count <= min(_FEW_CIRCUITS, spending.gate_circuits // 2):
+                rerun = np.repeat(rerun, 2).tolist()
+        shots = spending.gate_circuits * spending.gate_shots // len(rerun)
+        for place, circuit in enumerate([self.circuits[index] for index in rerun]):
             turns = [qml.RY(gate_noise.POLAR_ANGLE, [wire]) for wire in circuit.wires]
             turns += [qml.RZ(gate_noise.AZIMUTH, [wire]) for wire in circuit.wires]
+            if self.limits.local_gate_noise:
+                turns += [OPERATORS[name]([w]) for name in idle_gates(place) for w in circuit.wires]
             self.circuits.append(circuit._replace(shots=shots, preparation=turns))
         return rerun
 

@@ -29,23 +29,24 @@ def noisy(strength, ensemble, distilled, gate_noise):
 
 
 @pytest.mark.parametrize(("ensemble", "distilled"), [("local", True), ("mub", False)])
-def test_calibration_reduces_the_bias_of_orm(ensemble, distilled):
+@pytest.mark.filterwarnings("ignore::pl_orm.AccuracyWarning")
+def test_calibration_removes_the_bias_of_orm(ensemble, distilled):
     truth = reference(HAMILTONIAN, distilled=distilled)
     raw, calibrated = (
         pl_orm.estimate(noisy(0.02, ensemble, distilled, option))(ANGLES)
         for option in (None, "calibrate")
     )
     assert abs(raw.value - truth) > 30 * raw.stderr
-    assert abs(calibrated.value - truth) < abs(raw.value - truth) / 3
+    assert abs(calibrated.value - truth) < 4 * calibrated.stderr < abs(raw.value - truth) / 10
 
 
-def test_calibration_reduces_the_bias_of_the_gradient():
+def test_calibration_removes_the_bias_of_the_gradient():
     truth = derivative(lambda angles: reference(HAMILTONIAN, angles), ANGLES)
     raw, calibrated = (
         abs(gradient("torch", noisy(0.02, "mub", False, option), ANGLES) - truth).max()
         for option in (None, "calibrate")
     )
-    assert calibrated < 0.8 * raw  # Local errors are only roughly a global depolarization.
+    assert calibrated < 0.05 * raw
 
 
 def test_calibration_of_perfect_gates_changes_nothing():

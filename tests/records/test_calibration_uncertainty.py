@@ -18,13 +18,13 @@ def prepare(_):
 
 
 def depolarize(op, **_):
-    """A tenth of the shots become uniform, as the calibration assumes, so no bias remains."""
+    """A tenth of the shots become uniform. That is a Pauli channel, so no bias remains."""
     words = [qml.matrix(word, wire_order=WIRES) for word in qml.pauli.pauli_group(2)]
     qml.QubitChannel([0.9**0.5 * np.eye(4), *((0.1 / 16) ** 0.5 * word for word in words)], WIRES)
 
 
 def calibrated_purity():
-    """The fitted rate, from a tenth of the shots, causes about 70% of this estimate's variance."""
+    """The fitted rates, from a tenth of the shots, cause most of this estimate's variance."""
     protocol = Shadow(ensemble="mub")
     qnode = randomized(purity, 10**6, circuit=prepare, protocol=protocol, gate_noise="calibrate")
     model = qml.NoiseModel({qml.noise.op_in([qml.CZ, qml.CNOT]): depolarize})

@@ -15,6 +15,7 @@ from records.laboratory import assert_agrees, prepared_state, qnode
 
 import pl_orm
 from pl_orm import BRM, ORM, Record, Shadow
+from pl_orm._data.suffixes import CZ
 
 SYSTEM = [0, 1, 2]
 WORDS, MATRIX = qml.Y(1) + qml.Y(0) @ qml.X(2), pauli("IYI") + pauli("YIX")
@@ -97,7 +98,9 @@ def test_calibrations_undo_the_laboratorys_noise(tmp_path):
         export(tmp_path / name, readout=readout, **options)
         record = round_trip(tmp_path / name, noise)
         assert record.readout.matrices == pytest.approx(confusion, abs=0.02)
-        assert 0.01 < record._data.gate_noise.rate < 0.1
+        noise_found = record._data.gate_noise
+        errors = [noise_found.total(site) for site in noise_found.wiring.sites if site[0] == CZ]
+        assert 0.01 < np.mean(errors) < 0.1
         assert_agrees(record.nonlinear_expval(WORDS), moment(MATRIX, RHO), within=0.05)
         assert record.num_shots == sum(c["shots"] for c in manifest_of(tmp_path / name)["circuits"])
 

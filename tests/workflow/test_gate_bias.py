@@ -1,0 +1,145 @@
+"""The warning of a bias from noisy measurement gates, and the calibration that removes it."""
+
+import math
+import warnings
+
+import numpy as np
+import pennylane as qml
+import pytest
+import torch
+
+import pl_orm
+from pl_orm import ORM, AccuracyWarning, Record, Shadow
+
+ISING = -qml.Z(0) @ qml.Z(1) - qml.X(0) - qml.X(1)
+BEST = [math.atan(0.5), math.pi / 2, math.pi / 2]
+pytestmark = pytest.mark.filterwarnings("error::pl_orm.AccuracyWarning")
+
+
+def ansatz(angles):
+    qml.RY(angles[0], 0), qml.CNOT([0, 1]), qml.RY(angles[1], 0), qml.RY(angles[2], 1)
+
+
+def after_pairs(noise):
+    return qml.NoiseModel({qml.noise.op_in([qml.CNOT, qml.CZ]): lambda op, **_: noise(op.wires)})
+
+
+DAMPING = after_pairs(lambda wires: [qml.AmplitudeDamping(0.02, wire) for wire in wires])
+
+
+def energy(shots, *, order=2, device=None, angles=BEST):
+    def circuit():
+        ansatz(angles)
+        return pl_orm.distilled_expval(ISING, order=order)
+
+    return qml.QNode(circuit, device or qml.device("orm.mixed", seed=1), shots=shots)
+
+
+def damped(shots=10**8, protocol=None, **options):
+    qnode = pl_orm.randomize(energy(shots), protocol=protocol or ORM(), seed=1, **options)
+    return pl_orm.estimate(qml.add_noise(qnode, DAMPING))()
+
+
+def test_a_vqe_warns_once_and_its_remedy_works():
+    def run(**options):
+        options |= {"noise_model": DAMPING, "protocol": ORM(), "seed": 1, "steps": 2}
+        options |= {"optimizer": lambda params: torch.optim.SGD(params, lr=0.05)}
+        device = qml.device("orm.mixed", seed=1)
+        return pl_orm.vqe(ISING, ansatz, BEST, device, shots=10**8, final_shots=10**9, **options)
+
+    with pytest.warns(AccuracyWarning, match="gate_noise='calibrate'.*entangling_error=0") as seen:
+        raw = run().energy
+    assert len(seen) == 1
+    assert raw.value < -(5**0.5) - 10 * raw.stderr
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Even after their calibration")
+        result = run(gate_noise="calibrate")
+    truth = qml.add_noise(energy(None, angles=result.params.tolist()), DAMPING)()
+    assert abs(result.energy.value - truth) < 3 * result.energy.stderr < 1e-3
+
+
+def test_a_loaded_record_warns_too(tmp_path):
+    with pytest.warns(AccuracyWarning, match=r"by about 0\.00[5-9]") as seen:
+        damped().record.save(tmp_path / "record.npz")
+    with pytest.warns(AccuracyWarning) as again:
+        Record.load(tmp_path / "record.npz").distilled_expval(ISING)
+    assert str(again[0].message) == str(seen[0].message)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"shots": 10**4},
+        {"protocol": Shadow(ensemble="local")},
+        {"entangling_error": 0},
+        {"gate_noise": "calibrate"},
+    ],
+    ids=str,
+)
+def test_silence_with_a_wide_error_bar_or_a_remedy(options):
+    assert damped(**options).stderr < 0.05
+
+
+def test_silence_where_the_bias_cancels():
+    """At an eigenstate, a small turn of the eigenvector changes the energy at second order."""
+
+    def run(angles):
+        qnode = energy(10**8, order=math.inf, angles=angles)
+        options = {"protocol": Shadow(ensemble="mub"), "entangling_error": 0.01, "seed": 1}
+        return pl_orm.estimate(pl_orm.randomize(qnode, **options))()
+
+    run(BEST)
+    with pytest.warns(AccuracyWarning, match="At an error of 0.01 "):
+        run([0.9, 0.7, 2.3])
+
+
+def test_noise_inside_the_device_counts():
+    device = qml.add_noise(qml.device("orm.mixed", seed=1), DAMPING)
+    with pytest.warns(AccuracyWarning, match="At an error of 0.007 "):
+        pl_orm.estimate(pl_orm.randomize(energy(10**8, device=device), protocol=ORM(), seed=1))()
+
+
+def test_a_calibration_with_no_room_for_twirls_warns():
+    with pytest.warns(AccuracyWarning, match="a higher max_circuits"):
+        assert damped(10**9, gate_noise="calibrate", max_circuits=21).num_circuits <= 21
+
+
+def test_a_calibration_of_other_than_clifford_gates_helps_and_warns():
+    def run(noise, **options):
+        qnode = qml.QNode(lambda: (qml.RY(1.0, 0), pl_orm.purity([0, 1]))[1], device, shots=10**8)
+        protocol = ORM(ensemble="haar", num_unitaries=200)
+        qnode = pl_orm.randomize(qnode, protocol=protocol, seed=1, entangling_error=0, **options)
+        rule = {qml.noise.op_eq(qml.QubitUnitary): lambda op, **_: depolarize(noise, op.wires)}
+        return pl_orm.estimate(qml.add_noise(qnode, qml.NoiseModel(rule)))()
+
+    def depolarize(chance, wires):
+        words = [qml.matrix(word, wire_order=[0, 1]) for word in qml.pauli.pauli_group(2)]
+        errors = [(chance / 16) ** 0.5 * word for word in words]
+        qml.QubitChannel([(1 - chance) ** 0.5 * np.eye(4), *errors], wires)
+
+    device = qml.device("orm.mixed", seed=1)
+    perfect, raw = run(0.0), run(0.2)
+    with pytest.warns(AccuracyWarning, match="as if their errors were global"):
+        calibrated = run(0.2, gate_noise="calibrate")
+    assert abs(calibrated.value - perfect.value) < abs(raw.value - perfect.value) / 4
+
+
+@pytest.mark.parametrize("order", [3, math.inf])
+def test_twirls_and_calibration_undo_damping_and_a_coherent_error(order):
+    def prepare():  # with no CZ or CNOT
+        (
+            qml.Rot(0.3, 1.1, 0.5, 0),
+            qml.IsingXY(1.3, [0, 1]),
+            qml.RX(0.8, 1),
+            qml.AmplitudeDamping(0.2, 0),
+        )
+        return pl_orm.distilled_expval(ISING + qml.X(0) @ qml.Y(1), order=order)
+
+    def error(**options):
+        options |= {"protocol": Shadow(ensemble="mub"), "seed": 1}
+        noisy = qml.add_noise(pl_orm.randomize(qml.set_shots(qnode, 10**9), **options), noise)
+        return np.abs(noisy() - qnode())
+
+    noise = after_pairs(lambda w: [qml.IsingZZ(0.04, w), qml.AmplitudeDamping(0.02, w[0])])
+    qnode = qml.QNode(prepare, qml.device("orm.mixed", seed=1))
+    assert error(gate_noise="calibrate") < 2e-4 < error() / 10
