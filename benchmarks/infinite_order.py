@@ -60,11 +60,11 @@ def line(runs):
 
 
 @qml.transform
-def other_noise(tape, make, first):
-    """Put ``make(wires)`` after each two-qubit gate from operation ``first`` on."""
+def other_noise(tape, make, first, last=math.inf):
+    """Put ``make(wires)`` after each two-qubit gate from operation ``first`` up to ``last``."""
     operations = tape.operations[:first]
-    for op in tape.operations[first:]:
-        operations += [op, *(make(op.wires) if len(op.wires) == 2 else [])]
+    for index, op in enumerate(tape.operations[first:], start=first):
+        operations += [op, *(make(op.wires) if len(op.wires) == 2 and index < last else [])]
     return [tape.copy(operations=operations)], lambda results: results[0]
 
 
@@ -90,23 +90,16 @@ def noises(runs):
 
 
 def calibration(runs):
-    """The mean error at 1e7 shots, if the measurement's gates alone have the noise."""
-    print_header("Problem", "Noise", "Uncalibrated", "stderr", "Calibrated", "stderr", "Circuits")
+    """The shift at 1e9 shots from the same settings with noise in the ansatz alone, in one run."""
+    print_header("Problem", "Noise", "Uncalibrated", "Calibrated")
     for problem in map(case, ("H₂", "H₄")):
         for name, make in NOISES.items():
+            perfect = other_noise(energy(problem, 10**9), make, 0, len(problem.operations))()
             raw, calibrated = (
-                summary(after_ansatz(qnode, make, problem), problem.energy, runs)
-                for qnode in (energy(problem, 10**7, gate_noise=o) for o in (None, "calibrate"))
+                other_noise(energy(problem, 10**9, gate_noise=option), make, 0)()
+                for option in (None, "calibrate")
             )
-            print_row(problem.name, name, *raw[1:4:2], *calibrated[1:4:2], calibrated[0])
-
-
-@qml.transform
-def after_ansatz(tape, make, problem):
-    """A calibration's circuit has no ansatz, so all of its gates have the noise."""
-    size = len(problem.operations)
-    names = [[op.name for op in each[:size]] for each in (tape.operations, problem.operations)]
-    return other_noise(tape, make, size * (names[0] == names[1]))
+            print_row(problem.name, name, 1000 * (raw - perfect), 1000 * (calibrated - perfect))
 
 
 def cluster(runs, size=16, shots=4 * 10**6):

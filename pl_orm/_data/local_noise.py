@@ -6,7 +6,7 @@ fixed outcome bits f, so the parity u of the outcomes shrinks by exp(−2 Σ r [
 """
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 
@@ -32,7 +32,15 @@ class Wiring:
     suffixes: Sequence[Sequence[Suffixes]]
     error: float
     is_balanced: bool
-    _errors: dict[Suffixes, Errors] = field(default_factory=dict, init=False, repr=False)
+
+    @cached_property
+    def _errors(self) -> dict[Suffixes, Errors]:
+        return {}
+
+    def errors(self, suffixes: Suffixes) -> Errors:
+        if suffixes not in self._errors:
+            self._errors[suffixes] = suffixes.errors(self.offsets)
+        return self._errors[suffixes]
 
     @cached_property
     def sites(self) -> list[Site]:
@@ -49,11 +57,6 @@ class Wiring:
     @cached_property
     def size(self) -> int:
         return sum(map(num_rates, self.sites))
-
-    def errors(self, suffixes: Suffixes) -> Errors:
-        if suffixes not in self._errors:
-            self._errors[suffixes] = suffixes.errors(self.offsets)
-        return self._errors[suffixes]
 
     def assumed(self) -> "LocalNoise":
         """Every two-qubit gate depolarizes its wires with the chance ``error``."""

@@ -34,10 +34,10 @@ def read_wiring(reader: Reader, designs: Sequence[Design]) -> Wiring | None:
     batches = node.nodes("batches")
     require(len(batches) == sum(len(d.batches) for d in designs), "a batch has no suffixes")
     each = iter(batches)
-    suffixes = [
-        [_read_suffixes(next(each), reader, len(b.settings), len(d.wires)) for b in d.batches]
+    suffixes = tuple(
+        tuple(_read_suffixes(next(each), reader, len(b.settings), len(d.wires)) for b in d.batches)
         for d in designs
-    ]
+    )
     return Wiring(suffixes, node.number("error", 0, _MOST_RATE), node.flag("balanced"))
 
 

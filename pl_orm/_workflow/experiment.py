@@ -245,7 +245,7 @@ class Experiment:
             measured = [self._numbers[wire] for wire in self.circuits[indices[0]].wires]
             return Suffixes.of(measured, [self._steps[index] for index in indices.tolist()])
 
-        designs = [list(map(suffixes, members)) for members in self.members]
+        designs = tuple(tuple(map(suffixes, members)) for members in self.members)
         return Wiring(designs, float(self.limits.entangling_error), is_balanced)
 
     def _equalise(self) -> int | None:

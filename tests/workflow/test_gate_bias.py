@@ -1,5 +1,6 @@
 """The warning of a bias from noisy measurement gates, and the calibration that removes it."""
 
+import json
 import math
 import warnings
 
@@ -10,6 +11,7 @@ import torch
 
 import pl_orm
 from pl_orm import ORM, AccuracyWarning, Record, Shadow
+from pl_orm._hardware import Checkpoint
 
 ISING = -qml.Z(0) @ qml.Z(1) - qml.X(0) - qml.X(1)
 BEST = [math.atan(0.5), math.pi / 2, math.pi / 2]
@@ -143,3 +145,38 @@ def test_twirls_and_calibration_undo_damping_and_a_coherent_error(order):
     noise = after_pairs(lambda w: [qml.IsingZZ(0.04, w), qml.AmplitudeDamping(0.02, w[0])])
     qnode = qml.QNode(prepare, qml.device("orm.mixed", seed=1))
     assert error(gate_noise="calibrate") < 2e-4 < error() / 10
+
+
+def test_a_checkpoint_of_the_first_release_keeps_its_global_rate(tmp_path, monkeypatch):
+    def run():
+        with pytest.warns(AccuracyWarning, match="as if their errors were global"):
+            return damped(10**9, gate_noise="calibrate", checkpoint=tmp_path)
+
+    def without_rules(self, index, fingerprint, state):
+        return evaluation(self, index, fingerprint, {"entropy": state["entropy"]})
+
+    evaluation = Checkpoint.evaluation
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoint, "evaluation", without_rules)
+        first = run()
+    again = run()
+    assert again.record._data.gate_noise == first.record._data.gate_noise
+    assert (again.value, again.stderr) == (first.value, first.stderr)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda header: header["local_noise"]["rates"].pop(), "do not fit their wiring"),
+        (lambda header: header["wiring"]["batches"].pop(), "no suffixes"),
+        (lambda header: header["wiring"]["batches"][0].update(measured=[0, 0]), "wrong wires"),
+        (lambda header: header.pop("wiring"), "no wiring"),
+    ],
+)
+def test_a_damaged_calibration_is_refused(tmp_path, change, message):
+    damped(10**4, gate_noise="calibrate").record.save(path := tmp_path / "record.npz")
+    arrays = dict(np.load(path))
+    change(header := json.loads(arrays.pop("header").tobytes()))
+    np.savez(path, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+    with pytest.raises(ValueError, match=message):
+        Record.load(path)
