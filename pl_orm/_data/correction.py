@@ -83,14 +83,19 @@ class Correction:
         fidelity = self.fidelity[:, None]
         return (table - (1 - fidelity) * table.mean(axis=1, keepdims=True)) / fidelity
 
+    @property
+    def _confusion(self) -> Table:
+        assert self.inverse is not None
+        return np.linalg.inv(self.inverse).astype(float)
+
     def sharpen_recorded(self, table: Table) -> Table:
         """Undo the gates' noise in rows that hold readout errors, and leave those in."""
         table = self.sharpen(self.unmix(table))
-        return table if self.inverse is None else apply_product(table, np.linalg.inv(self.inverse))
+        return table if self.inverse is None else apply_product(table, self._confusion)
 
     def sharpen_recorded_transposed(self, table: Table) -> Table:
         if self.inverse is not None:
-            table = apply_product(table, np.linalg.inv(self.inverse).transpose(0, 2, 1))
+            table = apply_product(table, self._confusion.transpose(0, 2, 1))
         return self.unmix_transposed(self.sharpen(table))
 
 

@@ -135,7 +135,7 @@ def fit(
     size = max(int(signal.columns.max()) for signal in signals) + 1
     widths = [_SMALL if mitigated else _FREE, _SMALL, _SMALL]
     others = np.diag(np.resize(widths, size - wiring.size) ** -2.0)
-    mean = np.append(shares > 0, np.zeros(len(others))) / max(1, round(shares.sum()))
+    mean = np.append(np.sign(shares), np.zeros(len(others))) / max(1, round(shares.sum()))
     rates, scale, misfit = np.zeros(size), _FREE, 1.0
     for round_ in range(_MOST_ROUNDS):
         spread = scale**2 * shape + _FREE**2 * np.outer(shares, shares)
@@ -164,5 +164,5 @@ def _linearised(signals: Sequence[Signal], rates: Values) -> tuple[Table, Values
         jacobian, residuals = -(whitening * model) @ slopes, whitening @ (observed - model)
         information[np.ix_(columns, columns)] += jacobian.T @ jacobian
         pull[columns] += residuals @ jacobian
-        squares += residuals @ residuals
+        squares += float(residuals @ residuals)
     return information, pull, squares

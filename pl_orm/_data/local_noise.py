@@ -87,7 +87,9 @@ class LocalNoise:
             return Correction(inverse, factors=_kept(spectrum[:, :1] - spectrum))
         sites, which = suffixes.sites
         totals = np.array([self.total(site) for site in sites])[which] * suffixes.steps[:, 3]
-        return Correction(inverse, _kept(np.bincount(suffixes.setting, totals, count)))
+        return Correction(
+            inverse, _kept(np.bincount(suffixes.setting, totals, count).astype(float))
+        )
 
     def total(self, site: Site) -> float:
         """The rate of all errors of one gate."""

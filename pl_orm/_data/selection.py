@@ -33,7 +33,7 @@ class Selection:
     @cached_property
     def vector(self) -> Values:
         """The weight of each syndrome."""
-        return reduce(np.kron, self.rows, np.ones(1))
+        return np.ravel(reduce(np.multiply.outer, self.rows, np.ones(1)))
 
     def fold(self, table: Table) -> Table:
         """From rows over all outcomes to weighted rows over the logical ones."""

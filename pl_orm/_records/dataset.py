@@ -226,7 +226,9 @@ class Dataset:
             if isinstance(noise, LocalNoise):
                 correction = noise.correction(inverse, (index, number), by_word=by_word)
             else:
-                correction = Correction(inverse, noise and noise.fidelity(batch.entangling))
+                correction = Correction(
+                    inverse, noise.fidelity(batch.entangling) if noise else None
+                )
             batches.append(Measured(batch, self.counts[index][number], correction, (index, number)))
         positions = [at for at, wire in enumerate(design.wires) if wire in moment.system]
         repetition = Repetition(

@@ -3,6 +3,7 @@
 import math
 
 from pl_orm._core.errors import GateNoiseWarning, PurityError, warn
+from pl_orm._data.gate_noise import GateNoise
 from pl_orm._data.local_noise import LocalNoise
 from pl_orm._estimators.chain_rule import Answer
 from pl_orm._protocols.base import Protocol
@@ -28,13 +29,15 @@ def check_gate_bias(
         shift = abs(other.answer(answer.request, protocol).value - answer.value)
     except PurityError:
         shift = math.inf
+    if isinstance(noise, GateNoise):  # It may cancel in a ratio where local errors do not.
+        shift = max(shift, abs(noise.rate * answer.value))
     if noise is None:
         assert wiring is not None
         share, cause = 1.0, f"At an error of {wiring.error:.2g} in each two-qubit gate"
         remedy = f"gate_noise='calibrate', or {_NO_GATES}, or entangling_error=0 if they are ideal"
     elif not (isinstance(noise, LocalNoise) and data.is_by_word(answer.request, protocol)):
         share, cause = _LEFT_OTHERWISE, "Calibrated as if their errors were global"
-        remedy = f"gate_noise='calibrate' with Clifford settings on fewer wires, or {_NO_GATES}"
+        remedy = f"a new run with Clifford settings on few enough wires, or {_NO_GATES}"
     elif not noise.wiring.is_balanced:
         share, cause = _LEFT_OTHERWISE, "With no room for four twirls of each circuit"
         remedy = f"a higher max_circuits, or {_NO_GATES}"

@@ -32,19 +32,21 @@ def twirled(gates: Sequence[Gate], count: int, rng: np.random.Generator) -> list
         [
             part
             for gate, y, z in zip(gates, row, zs, strict=True)
-            for part in (_dressed(gate, y, y ^ z) if len(gate.wires) == 2 else (gate,))
+            for part in (
+                _dressed(gate.name, gate.wires, y, y ^ z) if len(gate.wires) == 2 else (gate,)
+            )
         ]
         for row in ys[:count]
     ]
 
 
 @cache
-def _dressed(gate: Gate, x: int, z: int) -> tuple[Gate, ...]:
+def _dressed(name: str, wires: tuple[int, ...], x: int, z: int) -> tuple[Gate, ...]:
     """The gate with the Pauli word of the masks ``x`` and ``z`` after it, and its image before."""
     (xa, xb), (za, zb) = divmod(x, 2), divmod(z, 2)
     images = {"CZ": ((xa, za ^ xb), (xb, zb ^ xa)), "CNOT": ((xa, za ^ zb), (xa ^ xb, zb))}
     before, after = (
-        [Gate(_NAMES[bits], (w,)) for w, bits in zip(gate.wires, word, strict=True) if any(bits)]
-        for word in (images[gate.name], ((xa, za), (xb, zb)))
+        [Gate(_NAMES[bits], (w,)) for w, bits in zip(wires, word, strict=True) if any(bits)]
+        for word in (images[name], ((xa, za), (xb, zb)))
     )
-    return *before, gate, *after
+    return *before, Gate(name, wires), *after
