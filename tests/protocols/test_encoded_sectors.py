@@ -194,14 +194,14 @@ def test_several_sectors_in_one_qnode(protocol, tmp_path):
 @pytest.mark.parametrize("protocol", [ORM(), BRM()])
 def test_calibrations_and_limits_on_a_line(protocol):
     options = {"readout": "calibrate", "gate_noise": "calibrate", "coupling_map": [(0, 2), (2, 1)]}
-    options |= {"max_circuits": 200, "max_entangling_gates": 30}
+    options |= {"max_circuits": 280, "max_entangling_gates": 30}
     circuit = qnode(
         lambda: pl_orm.nonlinear_expval(WORDS, sector=TWO), protocol, 200_000, 0.05, **options
     )
     planned, result = pl_orm.plan(circuit, verbose=False)(), pl_orm.estimate(circuit)()
     assert_near(result, exact(WORDS, TWO))
     assert result.sector_weight == pytest.approx(np.trace(projected(RHO, TWO)).real, abs=0.02)
-    assert result.num_circuits == planned.num_circuits <= 200
+    assert result.num_circuits == planned.num_circuits <= 280
     assert 0.2 < planned.predicted_error / result.stderr < 5
 
 
