@@ -60,11 +60,11 @@ def line(runs):
 
 
 @qml.transform
-def other_noise(tape, make, first):
-    """Put ``make(wires)`` after each two-qubit gate from operation ``first`` on."""
+def other_noise(tape, make, first, last=math.inf):
+    """Put ``make(wires)`` after each two-qubit gate from operation ``first`` up to ``last``."""
     operations = tape.operations[:first]
-    for op in tape.operations[first:]:
-        operations += [op, *(make(op.wires) if len(op.wires) == 2 else [])]
+    for index, op in enumerate(tape.operations[first:], start=first):
+        operations += [op, *(make(op.wires) if len(op.wires) == 2 and index < last else [])]
     return [tape.copy(operations=operations)], lambda results: results[0]
 
 
@@ -87,6 +87,19 @@ def noises(runs):
                 for first in (len(problem.operations), 0)
             ]
             print_row(problem.name, name, 1000 * floor, rows[0][1], rows[1][1], rows[1][3])
+
+
+def calibration(runs):
+    """The shift at 1e9 shots from the same settings with noise in the ansatz alone, in one run."""
+    print_header("Problem", "Noise", "Uncalibrated", "Calibrated")
+    for problem in map(case, ("H₂", "H₄")):
+        for name, make in NOISES.items():
+            perfect = other_noise(energy(problem, 10**9), make, 0, len(problem.operations))()
+            raw, calibrated = (
+                other_noise(energy(problem, 10**9, gate_noise=option), make, 0)()
+                for option in (None, "calibrate")
+            )
+            print_row(problem.name, name, 1000 * (raw - perfect), 1000 * (calibrated - perfect))
 
 
 def cluster(runs, size=16, shots=4 * 10**6):
@@ -121,7 +134,10 @@ def wide_cluster(runs):
     cluster(1, size=20, shots=3 * 10**7)
 
 
-PARTS = {each.__name__: each for each in (lithium_hydride, line, noises, cluster, wide_cluster)}
+PARTS = {
+    each.__name__: each
+    for each in (lithium_hydride, line, noises, calibration, cluster, wide_cluster)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import networkx as nx
@@ -41,6 +41,8 @@ class Limits:
         avoids_tails: Whether a choice prefers designs whose error bars hold.
         bounds_coherence: Whether ORM's model uses `least_coherence_noise`. It does behind an
             encoder. Elsewhere that would change the circuits that a checkpoint's seed gives.
+        local_gate_noise: Whether gate noise is calibrated by local errors, with twirls. A
+            checkpoint of the first release has one global rate.
     """
 
     max_circuits: int | None = None
@@ -55,6 +57,11 @@ class Limits:
     edges: Edges | None = None
     avoids_tails: bool = True
     bounds_coherence: bool = False
+    local_gate_noise: bool = True
+
+    def of_first_release(self) -> "Limits":
+        """These limits with the rules that gave the first release's designs."""
+        return replace(self, shared_wires=0, avoids_tails=False, local_gate_noise=False)
 
     @property
     def complete_circuits(self) -> int:
