@@ -35,8 +35,8 @@ class PurityWarning(AccuracyWarning):
     """
 
 
-class GateNoiseWarning(AccuracyWarning):
-    """Noise in the measurement gates may bias the result by more than its error bar."""
+class ErrorBarWarning(AccuracyWarning):
+    """An error bar may leave out a tail among the settings, or a bias, as from noisy gates."""
 
 
 def warn(message: str, category: type[Warning]) -> None:

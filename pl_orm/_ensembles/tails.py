@@ -47,7 +47,9 @@ def _moment(size: int, power: int, is_smooth: bool) -> float:
         tops = [1, 2 * d, 4 * d * (d + 5), 8 * d * (d * d + 15 * d + 74)]
         sums = [Fraction(top, math.prod(range(d, d + 2 * m))) for m, top in enumerate(tops)]
     else:
-        sums = [math.prod(Fraction(1 + 2**j, d + 2**j) for j in range(m)) for m in range(4)]
+        sums = [
+            Fraction(math.prod(Fraction(1 + 2**j, d + 2**j) for j in range(m))) for m in range(4)
+        ]
     return float(
         sum(
             math.comb(power, m) * (-1) ** (power - m) * (d + 1) ** m * sums[m]

@@ -174,9 +174,9 @@ def curvature_of(scores_of: ScoresOf, data: Counts, rng: np.random.Generator) ->
         slopes = (scores_of(observed + noise) - base) / 2
         pull = times_covariance(slopes)
         step = float(np.linalg.norm(noise) / (np.linalg.norm(pull) or 1))
-        cubes += pull @ (scores_of(observed + step * pull) - base) / (2 * (step or 1))
-        squares += pull @ slopes
-    return float(cubes / squares) if squares else 0.0
+        cubes += float(pull @ (scores_of(observed + step * pull) - base)) / (2 * (step or 1))
+        squares += float(pull @ slopes)
+    return cubes / squares if squares else 0.0
 
 
 def num_deals(data: Counts, *, effort: float) -> int:

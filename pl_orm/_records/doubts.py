@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from pl_orm._core.errors import AccuracyWarning, warn
+from pl_orm._core.errors import ErrorBarWarning, warn
 from pl_orm._core.quantity import Moment
 from pl_orm._ensembles import tails
 from pl_orm._estimators.chain_rule import Answer
@@ -35,13 +35,13 @@ def check_error_bar(
         warn(
             f"The error bar may be far too small: {sum(counts):,} random settings can miss the few "
             f"that hold much of the result. {tails.remedy(tail, counts, populations)}",
-            AccuracyWarning,
+            ErrorBarWarning,
         )
     for weight, moment, designs in used:
         size, cause = designs[0].protocol._bias(moment)
         if (size := abs(weight) * size) > _HARMLESS_BIAS * math.sqrt(variance.value):
             warn(
-                f"The error bar leaves out a bias of up to {size:.1g} from {cause}", AccuracyWarning
+                f"The error bar leaves out a bias of up to {size:.1g} from {cause}", ErrorBarWarning
             )
 
 

@@ -2,7 +2,7 @@
 
 import math
 
-from pl_orm._core.errors import GateNoiseWarning, PurityError, warn
+from pl_orm._core.errors import ErrorBarWarning, PurityError, warn
 from pl_orm._data.gate_noise import GateNoise
 from pl_orm._data.local_noise import LocalNoise
 from pl_orm._estimators.chain_rule import Answer
@@ -47,5 +47,5 @@ def check_gate_bias(
         warn(
             f"{cause}, the measurement gates can bias {answer.value:.6g} ± {stderr:.2g} by about "
             f"{share * shift:.2g}, which the error bar leaves out. Use {remedy}.",
-            GateNoiseWarning,
+            ErrorBarWarning,
         )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import pennylane as qml
 import torch
 
-from pl_orm._core.errors import GateNoiseWarning, PurityError, PurityWarning, Unsuitable
+from pl_orm._core.errors import ErrorBarWarning, PurityError, PurityWarning, Unsuitable
 from pl_orm._records.estimate import Estimate
 from pl_orm._variational.cost import Cost, total
 from pl_orm._variational.problem import Problem, digest
@@ -149,7 +149,7 @@ class Meter:
         self._charge({name: value})
         with warnings.catch_warnings(), torch.set_grad_enabled(gradient):
             warnings.simplefilter("error", PurityWarning)
-            warnings.simplefilter("ignore", GateNoiseWarning)  # the final evaluation gives it
+            warnings.simplefilter("ignore", ErrorBarWarning)  # the final evaluation gives it
             reading = self._read(qnode)
         checked = [reading.distilled.tensor]
         if gradient:
@@ -207,7 +207,7 @@ class Meter:
             return Reading(distilled, _without_shots(value, 0.0))
         try:
             with warnings.catch_warnings():  # only the distilled energy is the run's result
-                warnings.simplefilter("ignore", GateNoiseWarning)
+                warnings.simplefilter("ignore", ErrorBarWarning)
                 return Reading(distilled, distilled.record.expval(self.problem.hamiltonian))
         except ValueError:  # These settings cannot give it without bias.
             return Reading(distilled, _without_shots(math.nan, math.inf))

@@ -201,7 +201,10 @@ class Plan:
 
     def _completion(self) -> str | None:
         """Whether a few more circuits than the cap would give a complete design."""
-        forecast, cap = self._forecast, self._forecast.limits.max_circuits
+        forecast = self._forecast
+        if not isinstance(forecast, Forecast):
+            return None
+        cap = forecast.limits.max_circuits
         current = [layout for _, layout in self._experiments[0].layouts]
         if not cap or self._is_complete:
             return None

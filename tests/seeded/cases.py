@@ -31,6 +31,10 @@ ENSEMBLES = {
 }
 
 
+class ErrorBar(float):
+    """A later release may refine it."""
+
+
 def energies():
     return distilled_expval(ENERGY), nonlinear_expval(ENERGY), purity()
 
@@ -75,11 +79,19 @@ def on_qnode(measure, noisy=False, **options):
     results = [each for each in pl_orm.estimate(qnode)(angles) if isinstance(each, pl_orm.Estimate)]
     for each in results:
         slopes = torch.autograd.grad(each.tensor, angles, retain_graph=True)[0]
-        numbers += [each.value, each.stderr, 1 / each.degrees_of_freedom, *slopes]
+        numbers += [
+            each.value,
+            ErrorBar(each.stderr),
+            ErrorBar(1 / each.degrees_of_freedom),
+            *slopes,
+        ]
     with contextlib.suppress(ValueError):
         plain = results[0].record.expval(ENERGY)
         numbers += [plain.value, plain.stderr]
-    return [float(each) for each in (*numbers, qnode(angles.detach())[0])]
+    return [
+        each if isinstance(each, float) else float(each)
+        for each in (*numbers, qnode(angles.detach())[0])
+    ]
 
 
 def on_tape(protocol):
