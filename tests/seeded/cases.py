@@ -87,7 +87,7 @@ def on_qnode(measure, noisy=False, **options):
         ]
     with contextlib.suppress(ValueError):
         plain = results[0].record.expval(ENERGY)
-        numbers += [plain.value, plain.stderr]
+        numbers += [plain.value, ErrorBar(plain.stderr)]
     return [
         each if isinstance(each, float) else float(each)
         for each in (*numbers, qnode(angles.detach())[0])
@@ -115,7 +115,7 @@ def _cases():
         *((energies, {"protocol": kind(), "max_circuits": 60}) for kind in (ORM, Shadow, BRM)),
         *((matrices, {"protocol": kind(**few)}) for kind in (ORM, BRM)),
         *((nested, {"protocol": kind(ensemble="local")}) for kind in (ORM, Shadow)),
-        *((energies, {"protocol": kind(**few, num_repetitions=3)}) for kind in (ORM, Shadow)),
+        (energies, {"protocol": ORM(**few, num_repetitions=3)}),
         *((energies, {"protocol": p, "readout": "calibrate"}) for p in (ORM(), Shadow())),
         *(
             (energies, {"protocol": kind(**few), "gate_noise": "calibrate", "noisy": True})

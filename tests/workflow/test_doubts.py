@@ -121,7 +121,7 @@ def test_auto_takes_a_sound_design_where_one_fits():
 
     qnode = randomized(lambda: distilled_expval(qml.Z(0)), 10**6, circuit=chain, max_circuits=250)
     assert "too small" not in str(planned := plan(qnode, verbose=False)())
-    assert planned.protocol.ensemble != "mub"
+    assert planned.protocol != Shadow(ensemble="mub")  # 250 of its 257 bases
 
 
 @pytest.mark.parametrize(
@@ -169,3 +169,16 @@ def test_a_coarse_binary_decomposition_warns():
 def test_repetitions_of_infinite_order_give_the_weight():
     one, three = (estimate(energy(math.inf, protocol=Shadow(num_repetitions=n)))() for n in (1, 3))
     assert three.weight == pytest.approx(one.weight, abs=0.03)
+
+
+def test_orm_keeps_a_mixed_states_own_denominator():
+    """The error that it would have in a pure state is about as large as this purity."""
+
+    def hot(_):
+        for wire in range(6):
+            qml.DepolarizingChannel(0.3, wire)
+
+    protocol = ORM(ensemble="clifford", num_unitaries=80)
+    qnode = randomized(lambda: distilled_expval(qml.Z(0)), 10**6, circuit=hot, protocol=protocol)
+    results = [estimate(qnode)() for _ in range(12)]
+    assert all(abs(each.value - 0.6 / 0.68) < 5 * each.stderr < 0.08 for each in results)

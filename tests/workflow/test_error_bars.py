@@ -56,9 +56,11 @@ def test_error_bars_match_the_spread(protocol, circuit):
     most = 1.5 if protocol == Shadow(ensemble="clifford", num_unitaries=60) else 1.28
     assert 0.78 < np.sqrt(np.mean(stderrs**2) / np.mean(errors**2)) < most
     assert np.mean([low <= truth <= high for low, high in (r.interval() for r in results)]) > 0.87
-    # A normal 95% interval is 3.9 standard errors wide, and Student's t adds a little.
+    # A normal 95% interval is 3.9 standard errors wide, and Student's t adds a little. The score
+    # interval of a χ² with six degrees of freedom, as near this eigenstate, is 6.1 wide.
     width = np.mean([np.ptp(result.interval()) for result in results])
-    assert width < 4.2 * most * np.sqrt(np.mean(errors**2))
+    is_skewed = circuit is near_eigenstate and protocol.ensemble in ("local", "mub")
+    assert width < (6.1 if is_skewed else 4.2 * most) * np.sqrt(np.mean(errors**2))
 
 
 def test_one_random_setting_has_no_error_bar():

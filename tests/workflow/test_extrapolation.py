@@ -153,7 +153,8 @@ def test_the_error_bar_follows_the_extrapolation(extrapolate):
 
 @pytest.mark.parametrize("order", [2, 3, math.inf])
 def test_every_order(order):
-    qnode = mitigated(plain(lambda: distilled_expval(OBSERVABLE, order=order), 10**8))
+    qnode = plain(lambda: distilled_expval(OBSERVABLE, order=order), 10**8)
+    qnode = mitigated(qnode, entangling_error=0)  # The noise spares the CZ gates of the suffix.
     result, values = estimate(qnode)(), dense(order=order)
     assert_consistent(result, LINEAR @ values, precision=4e-4)
     assert abs(LINEAR @ values - values[0]) > 10 * result.stderr

@@ -37,8 +37,9 @@ _PURITY: Statistic = (0, "signed")
 MAX_MITIGATED_OWN_WIRES = 14  # with readout errors, a word's own purity needs a dense table
 
 # When a word's own purity is divided by, and when it is a control variate. All are tuned.
-_OWN_TOLERANCE = 0.35  # the most predicted error of a denominator
+_OWN_TOLERANCE = 0.35  # the most predicted error of a denominator, as a share of it
 _OWN_RELATIVE_TOLERANCE = 0.8  # the same, as a share of its measured value
+_LEAST_OWN = 0.25  # of the shared purity
 _FEWEST_ANCHOR_SHOTS = 100  # which give ⟨P⟩ to 0.1
 _LEAST_ANCHOR = 0.25  # below this ⟨P⟩ the control variate gains too little to be worth its time
 
@@ -206,15 +207,18 @@ class OrmAnalysis(Analysis):
         stabilizerness = typical_stabilizerness(len(self.system))
         kernel = KernelStatistics.of(Clifford(), settings.block_sizes, stabilizerness)
         sizes = np.array([len(settings), shots, settings.population or math.inf], dtype=float)
-        noise = math.sqrt(
-            within_variance(kernel.within(*np.ones((3, 1))), *sizes)
-        )  # at its greatest
+        purities = np.array([[1.0, min(self._purity, 1)]])
+        noise, likely = np.sqrt(
+            within_variance(kernel.within(np.ones((1, 2)), purities, np.ones((1, 2))), *sizes)
+        )
         inside = max(1, selected_share(measured)[0]) / shots
         linear = float(np.clip(self._mean((index, "linear")) / inside, -1, 1))
         if noise > _OWN_TOLERANCE and (shots < _FEWEST_ANCHOR_SHOTS or abs(linear) < _LEAST_ANCHOR):
             return plain
         own = self._mean((index, "unsigned")) + (self._purity - self._mean((0, word))) / 2
-        if noise < min(_OWN_TOLERANCE, _OWN_RELATIVE_TOLERANCE * own):
+        # A choice by ``own`` alone would bias a mixed state's value, as it picks out the low ones.
+        is_precise = likely < _OWN_TOLERANCE * self._purity and own > _LEAST_OWN * self._purity
+        if is_precise or noise < min(_OWN_TOLERANCE, _OWN_RELATIVE_TOLERANCE * own):
             return TermRatio(top / own - self._ratio_bias(index, own), own, top / own, word)
         return TermRatio(linear + (top - linear * own) / self._purity, self._purity, linear, word)
 
