@@ -9,7 +9,7 @@ import re
 import time
 import warnings
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -63,6 +63,26 @@ class DephasedGhz:
         return 1 + (1 - odds) / (1 + odds)
 
 
+@dataclass
+class InEvenSector:
+    """A problem in the sector of even parity."""
+
+    problem: Problem
+
+    @property
+    def name(self):
+        return f"{self.problem.name}, sector"
+
+    def qnode(self, shots, **options):
+        sector = pl_orm.Sector([qml.prod(*map(qml.Z, self.problem.wires))], [1])
+        measure = partial(pl_orm.distilled_expval, sector=sector)
+        return self.problem.qnode(shots, measure=measure, **options)
+
+    def exact(self, *, order):
+        kept = [index.bit_count() % 2 == 0 for index in range(len(self.problem.vector))]
+        return self.problem.exact(order=order, kept=kept)
+
+
 def generic(name, hamiltonian):
     vector = np.random.default_rng(1).normal(size=2 << len(hamiltonian.wires)).view(complex)
     return Problem(name, hamiltonian, vector / np.linalg.norm(vector))
@@ -75,10 +95,6 @@ class Case(NamedTuple):
     cap: int | None = None
     order: float = 2
     readout: str | None = None
-
-    @property
-    def is_default(self):
-        return self.protocol == "auto" and self.cap is None
 
     def __str__(self):
         options = f"{self.protocol}, order {self.order}" + ", calibrated" * bool(self.readout)
@@ -93,7 +109,7 @@ def cases():
         yield Case(problem, 10**3)
         yield Case(problem, 10**5, cap=4)
         yield Case(problem, 10**5, ORM())
-        yield Case(problem, 10**5, BRM(), 200)
+        yield Case(problem, 10**5, BRM(), 600)
         yield Case(problem, 10**5, Shadow(ensemble="haar"), 64)
         yield Case(problem, 10**5, Shadow(num_repetitions=9))
     hot = Problem("4, hot", h2, np.eye(16)[12], noise=0.3)
@@ -102,17 +118,20 @@ def cases():
             yield Case(problem, 10**5, order=order)
             yield Case(problem, 10**5, cap=16, order=order)
         yield Case(problem, 10**5, readout="calibrate")
+        if problem is not hot:
+            yield Case(InEvenSector(problem), 10**5, order=math.inf)
+            yield Case(InEvenSector(problem), 10**5, ORM())
         yield Case(problem, 10**5, Shadow(ensemble="local"))
         yield Case(problem, 10**5, Shadow(ensemble="local"), 50)
         yield Case(problem, 10**5, Shadow(ensemble="clifford"), 50)
-        yield Case(problem, 10**5, Shadow(ensemble="clifford"), 128)
+        yield Case(problem, 10**5, Shadow(ensemble="clifford"), 160)
         yield Case(problem, 10**5, Shadow(ensemble="shallow"), 300)
         yield Case(problem, 10**5, ORM())
         yield Case(problem, 10**5, ORM(), 60)
         yield Case(problem, 10**5, ORM(ensemble="clifford"), 300)
         yield Case(problem, 10**5, ORM(ensemble="mub", num_repetitions=5))
         yield Case(problem, 10**5, BRM(), 128)
-        yield Case(problem, 10**5, BRM(ensemble="haar"), 64)
+        yield Case(problem, 10**5, BRM())
     for problem in Problem.at_ground("6, ground", six), generic("6, generic", six):
         yield Case(problem, 10**5)
         yield Case(problem, 10**5, order=math.inf)
@@ -126,7 +145,7 @@ def cases():
         yield Case(problem, 10**6, order=math.inf)
     for num_wires in 5, 14, 20:
         problem = DephasedGhz(f"{num_wires}, GHZ", num_wires)
-        yield Case(problem, 10**6 if num_wires == 20 else 10**5)
+        yield Case(problem, 2 * 10**6 if num_wires == 20 else 10**5)
         yield Case(problem, 10**5, ORM(), 300)
         yield Case(problem, 10**5, ORM(ensemble="local"), 300)
         yield Case(problem, 10**5, cap=60)

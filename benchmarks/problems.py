@@ -87,8 +87,8 @@ class Problem:
 
         return function
 
-    def exact(self, *, order=2, normalised=True):
-        """The dense value, computed without pl_orm."""
+    def exact(self, *, order=2, normalised=True, kept=1):
+        """The dense value, computed without pl_orm, among the basis states that are ``kept``."""
         num_wires = len(self.wires)
         rho = np.outer(self.vector, self.vector.conj())
         for wire in self.wires:
@@ -97,6 +97,7 @@ class Problem:
             view *= 1 - 4 * self.noise / 3
             view[:, 0, :, :, 0] += traced
             view[:, 1, :, :, 1] += traced
+        rho *= np.outer(kept, kept)
         return dense_moment(self.observable, rho, order=order, normalised=normalised)
 
 
