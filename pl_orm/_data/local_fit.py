@@ -11,7 +11,6 @@ the known state, so some circuits have idle gates, which show their size. How th
 the three axes gives two more rates of each wire that are not undone.
 """
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -22,16 +21,17 @@ from pl_orm._core.counts import Counts, Table, Values
 from pl_orm._core.walsh import walsh
 from pl_orm._data.correction import Correction
 from pl_orm._data.local_noise import MOST_DECAY, LocalNoise, Wiring
-from pl_orm._data.suffixes import CZ, PAULIS, Suffixes, Wholes, num_rates
+from pl_orm._data.suffixes import CZ, Suffixes, Wholes, num_rates
 
 NUM_DEVIATIONS = 16  # each costs an analysis; a 95% interval is then at most 8% wider than need be
 _MOST_PARITIES = 255  # of one circuit, the largest ones; that is all of them on up to 8 wires
 _UNIFORM_SHARE = 0.1  # of the outcomes behind the weights, so that no parity counts as certain
 
-# The prior's standard deviations, chosen by hand. The mean error of a two-qubit gate and a wire's
-# readout error are nearly free. The others are in units of that mean, or of the least scale.
-_FREE, _LEAST_SCALE = 0.1, 0.002
-_BETWEEN_COUPLERS, _BETWEEN_PAULIS, _ONE_WIRE = 0.5, 1.5, 0.1
+# The prior's standard deviations, chosen by hand. The mean errors of a one-wire and of a two-qubit
+# gate, and a wire's readout error, are nearly free. The others are in units of their gate's mean,
+# or of its least scale. Between Paulis it is that of noise with a single one, such as ZZ.
+_FREE, _LEAST_SCALES = 0.1, (0.0002, 0.002)
+_BETWEEN_SITES = 0.5
 _SMALL = 0.002  # a few errors of a pulse: for the known state's axes, and for corrected readout
 _TRUSTED_DEGREES = 10  # a misfit from fewer degrees of freedom than this is mostly chance
 _MOST_ROUNDS, _SETTLED = 30, 0.01  # the latter is a step's squared length, in standard errors
@@ -109,22 +109,22 @@ def _slopes(wiring: Wiring, suffix: Suffixes, words: Wholes) -> tuple[Wholes, Ta
     return columns, slopes.T
 
 
-def _prior(wiring: Wiring) -> tuple[Values, Table]:
-    """Each rate's share in the error of a two-qubit gate, and their covariance around its mean."""
+def _prior(wiring: Wiring) -> tuple[Table, Table]:
+    """Each rate's share in the error of a one-wire gate and of a two-qubit gate, as two rows, and
+    the rates' covariance around those means."""
     counts = list(map(num_rates, wiring.sites))
     kinds, *wires = np.repeat(wiring.sites, counts, axis=0).T
-    pauli = np.concatenate([np.arange(count) for count in counts])
-    shares = (kinds >= CZ) / np.repeat(counts, counts)
+    pauli, sizes = np.concatenate([np.arange(count) for count in counts]), np.repeat(counts, counts)
 
     def same(values: Wholes) -> Table:
         return (values[:, None] == values).astype(float)
 
-    coupler = same(np.minimum(*wires)) * same(np.maximum(*wires))
+    place = same(np.minimum(*wires)) * same(np.maximum(*wires))
     # Half of a rate's own variance is common to that error of all gates of its kind.
     own = (same(kinds) * same(pauli) + np.eye(wiring.size)) / 2
-    widths = np.where(kinds >= CZ, _BETWEEN_PAULIS / PAULIS, _ONE_WIRE)
-    covariance = _BETWEEN_COUPLERS**2 * coupler * np.outer(shares, shares)
-    return shares, covariance + own * np.outer(widths, widths)
+    widths = np.sqrt(sizes - 1) / sizes
+    covariance = _BETWEEN_SITES**2 * place / np.outer(sizes, sizes) + own * np.outer(widths, widths)
+    return np.array([kinds < CZ, kinds >= CZ]) / sizes, covariance
 
 
 def fit(
@@ -135,10 +135,12 @@ def fit(
     size = max(int(signal.columns.max()) for signal in signals) + 1
     widths = [_SMALL if mitigated else _FREE, _SMALL, _SMALL]
     others = np.diag(np.resize(widths, size - wiring.size) ** -2.0)
-    mean = np.append(np.sign(shares), np.zeros(len(others))) / max(1, round(shares.sum()))
-    rates, scale, misfit = np.zeros(size), _FREE, 1.0
+    means = np.pad(np.sign(shares), [(0, 0), (0, len(others))])
+    means /= np.maximum(1, shares.sum(axis=1, keepdims=True))
+    rates, scales, misfit = np.zeros(size), np.full(2, _FREE), 1.0
     for round_ in range(_MOST_ROUNDS):
-        spread = scale**2 * shape + _FREE**2 * np.outer(shares, shares)
+        each = scales @ np.sign(shares)
+        spread = np.outer(each, each) * shape + _FREE**2 * shares.T @ shares
         prior = block_diag(np.linalg.inv(spread), others)
         information, pull, squares = _linearised(signals, rates)
         precision = cho_factor(information / misfit + prior, lower=True)
@@ -147,7 +149,8 @@ def fit(
         rates += step
         if round_ > 2 and step @ (information / misfit + prior) @ step < _SETTLED:
             break
-        scale = max(_LEAST_SCALE, math.sqrt((mean @ rates) ** 2 + mean @ covariance @ mean))
+        squared = (means @ rates) ** 2 + np.diag(means @ covariance @ means.T)
+        scales = np.maximum(_LEAST_SCALES, np.sqrt(squared))
         left = squares - 2 * step @ pull + step @ information @ step
         degrees = sum(len(s.ideal) for s in signals) - np.vdot(covariance, information) / misfit
         misfit = max(1.0, (left + _TRUSTED_DEGREES) / (degrees + _TRUSTED_DEGREES))

@@ -15,7 +15,7 @@ import numpy as np
 from pl_orm._core.counts import Table, Values
 from pl_orm._core.walsh import walsh
 from pl_orm._data.correction import Correction
-from pl_orm._data.suffixes import CZ, Errors, H, S, Site, Suffixes, num_rates
+from pl_orm._data.suffixes import CNOT, CZ, PAULIS, Errors, H, S, Site, Suffixes, num_rates
 
 MOST_DECAY = 30.0  # exp(−decay) is divided by, to the power of the order, and must stay finite
 
@@ -58,11 +58,23 @@ class Wiring:
     def size(self) -> int:
         return sum(map(num_rates, self.sites))
 
-    def assumed(self) -> "LocalNoise":
-        """Every two-qubit gate depolarizes its wires with the chance ``error``."""
+    def assumed(self) -> Iterator["LocalNoise"]:
+        """Kinds of noise in which a two-qubit gate has the mean rate ``error``.
+
+        The bias of one kind can cancel by chance, so there are several: any error, or X, Z or Y on
+        either wire, and any error of the CZ or the CNOT gates alone.
+        """
         counts = list(map(num_rates, self.sites))
-        totals = np.array([self.error * (site[0] >= CZ) for site in self.sites])
-        return LocalNoise(self, np.repeat(totals / counts, counts), np.empty((0, self.size)))
+        kinds, sizes = np.repeat(self.sites, counts, axis=0)[:, 0], np.repeat(counts, counts)
+        paulis = 1 + np.concatenate([np.arange(count) for count in counts])
+        even = (kinds >= CZ) / sizes
+        shapes = [
+            np.where(sizes == PAULIS, np.isin(paulis, (p, p << 2)) / 2, even) for p in (1, 2, 3)
+        ]
+        if {CZ, CNOT} <= set(kinds):
+            shapes += [2 * even * (kinds == kind) for kind in (CZ, CNOT)]
+        for shape in even, *shapes:
+            yield LocalNoise(self, self.error * shape, np.empty((0, self.size)))
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,9 @@ from functools import cache
 # Bootstrap and Edgeworth Expansion). This limit leaves it 93%.
 MOST_SKEWNESS = math.sqrt(1 / 12)
 
+OUTLIER_SKEWNESS = 1.0
+"""Beyond it, rare draws give values many typical errors off."""
+
 LEAST_SKEWNESS = 2.0
 """That of an exponential distribution. Some observable has this much in every ensemble."""
 
@@ -82,10 +85,10 @@ def remedy(skew: float, counts: Sequence[int], populations: Sequence[float]) -> 
     left_out = sum(n * (1 - n / size) for n, size in zip(counts, populations, strict=True))
     enough = float(f"{max(2 * drawn, left_out * (skew / MOST_SKEWNESS) ** 2):.1e}")
     if 4 * enough > whole:
-        wanted = f"The complete design has {whole:,.0f} settings, {whole - drawn:,.0f} more"
+        wanted = f"The complete design has {whole - drawn:,.0f} more"
     else:
         wanted = f"About {enough:,.0f} settings would do"
     return (
         f"{wanted}: raise max_circuits, num_unitaries or the shots. With the 'clifford' ensemble, "
-        "Shadow needs about 150 and ORM 75, on any number of wires."
+        "Shadow needs about 150 and ORM 75."
     )

@@ -35,6 +35,9 @@ class Limits:
     Attributes:
         is_chosen: Whether the ensemble is ours to choose, and not the user's.
         entangling_error: The error of one two-qubit gate in the suffix.
+        first_pair_error: The same on the system's first two wires. A checkpoint's fingerprint
+            holds it, and the first release's designs go by it.
+        fences: Whether the device's compiler needs barriers to keep gates that cancel.
         edges: The coupling map, if there is one.
         mitigated: Whether readout errors will be undone.
         shared_wires: The most wires of one design for systems that are not nested.
@@ -49,6 +52,8 @@ class Limits:
     max_entangling_gates: int | None = None
     is_chosen: bool = False
     entangling_error: float = 0.0
+    first_pair_error: float = 0.0
+    fences: bool = False
     min_shots: int = 1
     equal_shots: bool = False
     dynamic: bool = True
@@ -61,7 +66,13 @@ class Limits:
 
     def of_first_release(self) -> "Limits":
         """These limits with the rules that gave the first release's designs."""
-        return replace(self, shared_wires=0, avoids_tails=False, local_gate_noise=False)
+        return replace(
+            self,
+            entangling_error=self.first_pair_error,
+            shared_wires=0,
+            avoids_tails=False,
+            local_gate_noise=False,
+        )
 
     @property
     def complete_circuits(self) -> int:

@@ -6,6 +6,7 @@ That fits jobs to the device, keeps only sparse counts, and needs no array of si
 import hashlib
 import re
 from collections.abc import Sequence
+from itertools import permutations
 from typing import Any
 
 import numpy as np
@@ -63,9 +64,15 @@ class DeviceRunner(Runner):
                 "Open the device with them, or change the circuit and the observable."
             )
         hidden = 0.0 if profile.ideal_gates else HARDWARE_ENTANGLING_ERROR
+        edges, pairs = self.backend.coupling_map, list(permutations(dict.fromkeys(needed), 2))
+        first = self.later.added_error(pairs[:1])
+        if self.later.pipeline and edges is not None:
+            pairs = [pair for pair in pairs if pair in edges or pair[::-1] in edges] or pairs
         return Limits(
-            edges=self.backend.coupling_map,
-            entangling_error=hidden + self.later.added_error(needed),
+            edges=edges,
+            entangling_error=hidden + self.later.added_error(pairs),
+            first_pair_error=hidden + first,
+            fences=profile.fence is not None,
             min_shots=profile.min_shots,
             equal_shots=profile.equal_shots,
             dynamic=profile.dynamic,
@@ -84,7 +91,7 @@ class DeviceRunner(Runner):
         ]
         options = self.options
         protocol = re.sub(r" at 0x\w+", "", repr(options.protocol))  # a custom sampler's address
-        bounds = limits.max_circuits, limits.max_entangling_gates, limits.entangling_error
+        bounds = limits.max_circuits, limits.max_entangling_gates, limits.first_pair_error
         choices = protocol, options.calibrates_readout, options.gate_noise, bounds, limits.edges
         circuit = circuit_fingerprint(QuantumScript(self.later.bare(split), shots=shots))
         fingerprint = hashlib.sha256((circuit + repr((moments, choices))).encode()).hexdigest()

@@ -188,7 +188,9 @@ class Experiment:
             turns = [qml.RY(gate_noise.POLAR_ANGLE, [wire]) for wire in circuit.wires]
             turns += [qml.RZ(gate_noise.AZIMUTH, [wire]) for wire in circuit.wires]
             if self.limits.local_gate_noise:
-                turns += [OPERATORS[name]([w]) for name in idle_gates(place) for w in circuit.wires]
+                fence = [qml.Barrier(circuit.wires)] * self.limits.fences
+                for name in idle_gates(place):
+                    turns += [*fence, *(OPERATORS[name]([wire]) for wire in circuit.wires)]
             self.circuits.append(circuit._replace(shots=shots, preparation=turns))
         return rerun
 

@@ -1,6 +1,7 @@
 """The transforms that the user applied after `randomize`, which reach the suffixes too."""
 
 from collections.abc import Callable, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,16 +26,16 @@ class Later(NamedTuple):
     backend: Backend
 
     @qml.QueuingManager.stop_recording()
-    def added_error(self, wires: Sequence[Any]) -> float:
-        """The error that the later transforms add to a two-qubit gate."""
-        pair = list(dict.fromkeys(wires))[:2]
-        if not self.pipeline or len(pair) < 2:
+    def added_error(self, pairs: Sequence[Sequence[Any]]) -> float:
+        """The mean error that the later transforms add to a two-qubit gate on these wires."""
+        if not self.pipeline or not pairs:
             return 0.0
-        losses = []
-        for operations in [], [qml.CZ(pair), qml.CNOT(pair)]:
-            tapes, _ = self.pipeline([QuantumScript(operations, [qml.probs(wires=pair)], shots=2)])
+        losses, measurement = [], qml.probs(wires=list(dict.fromkeys(chain(*pairs))))
+        gates = [gate(list(pair)) for pair in pairs for gate in (qml.CZ, qml.CNOT)]
+        for operations in [], gates:
+            tapes, _ = self.pipeline([QuantumScript(operations, [measurement], shots=2)])
             losses.append(sum(1 - channel_fidelity(op) for op in tapes[0].operations))
-        return max(0.0, losses[1] - losses[0]) / 2
+        return max(0.0, losses[1] - losses[0]) / len(gates)
 
     @qml.QueuingManager.stop_recording()
     def bare(self, split: Split) -> list[Operator]:

@@ -2,6 +2,7 @@
 
 import math
 import os
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -15,7 +16,7 @@ from pennylane.tape import QuantumScript
 from pl_orm._core.quantity import Moment
 from pl_orm._core.tracing import is_traced
 from pl_orm._ensembles import tails
-from pl_orm._protocols.base import Protocol
+from pl_orm._protocols.base import Layout, Protocol
 from pl_orm._protocols.variance_model import Guess
 from pl_orm._workflow.device_runner import HARDWARE_ENTANGLING_ERROR, DeviceRunner
 from pl_orm._workflow.earlier import divide, explaining_shares
@@ -205,17 +206,22 @@ class Plan:
         if not isinstance(forecast, Forecast):
             return None
         cap = forecast.limits.max_circuits
-        current = [layout for _, layout in self._experiments[0].layouts]
         if not cap or self._is_complete:
             return None
-        split, limits = forecast.split, replace(forecast.limits, max_circuits=_FEW_MORE * cap + 1)
-        spending = Spending(split.moments, split.budgets[0], limits, forecast.runner.randomization)
-        layouts = [layout for _, layout in spending.layouts(np.random.default_rng(0))]
-        more = sum(each.num_circuits for each in layouts) - sum(e.num_circuits for e in current)
-        if more <= 0 or not all(layout.is_complete for layout in layouts):
+        split, randomization = forecast.split, forecast.runner.randomization
+
+        def complete(most: int) -> list[Layout]:
+            limits = replace(forecast.limits, max_circuits=most)
+            spending = Spending(split.moments, split.budgets[0], limits, randomization)
+            layouts = [layout for _, layout in spending.layouts(np.random.default_rng(0))]
+            return layouts if all(layout.is_complete for layout in layouts) else []
+
+        caps = range(cap + 1, _FEW_MORE * cap + 2)
+        if not complete(caps[-1]):
             return None
-        circuits = f"{more:,} more circuit{'s' * (more > 1)}"
-        return f"{circuits} would complete the design of {layouts[0].protocol!r}."
+        least = caps[bisect_left(caps, True, key=lambda most: bool(complete(most)))]
+        protocol = complete(least)[0].protocol
+        return f"max_circuits={least} would complete the design of {protocol!r}."
 
     def __str__(self) -> str:
         gates = f"{self.mean_entangling_gates:.1f} on average, {self.max_entangling_gates} at most"

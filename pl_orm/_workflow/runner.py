@@ -9,6 +9,8 @@ from typing import Any, Self
 import pennylane as qml
 from pennylane.tape import QuantumScript
 
+from pl_orm._core.errors import ErrorBarWarning, warn
+from pl_orm._ensembles import tails
 from pl_orm._hardware import JobStore
 from pl_orm._protocols.limits import Limits
 from pl_orm._workflow.evaluation import Evaluation
@@ -65,6 +67,7 @@ class Runner(ABC):
             max_entangling_gates=options.max_entangling_gates,
             mitigated=options.readout is not None,
             entangling_error=limits.entangling_error if error is None else error,
+            first_pair_error=limits.first_pair_error if error is None else error,
         )
 
     def experiment(self, split: Split, shots: int) -> Experiment:
@@ -78,6 +81,17 @@ class Runner(ABC):
         return Experiment(split, shots, self.randomization, limits, entropy, store)
 
 
+def _check_outliers(experiment: Experiment) -> None:
+    """Warn before any shot, and with no error bar asked for, of a value that rare draws ruin."""
+    worst = max((layout.draws for _, layout in experiment.layouts), default=None)
+    if worst is not None and worst.skewness > tails.OUTLIER_SKEWNESS:
+        warn(
+            f"Some values will be far off: {sum(worst.counts):,} random settings can miss the few "
+            f"that hold much of the result. {tails.remedy(*worst)}",
+            ErrorBarWarning,
+        )
+
+
 def expand(tape: QuantumScript, runner: Runner, listener: Listener | None = None) -> Transformed:
     """The tape transform."""
     if not tape.shots or not has_quantities(tape):
@@ -87,7 +101,9 @@ def expand(tape: QuantumScript, runner: Runner, listener: Listener | None = None
         tapes, combine = qml.transform(lambda each: expand(each, runner, listener))(elements)
         return tapes, lambda results: stack(combine(results))
     split = Split(tape)
-    own, evaluate = runner.submit([runner.experiment(split, shots) for shots in split.budgets])
+    experiments = [runner.experiment(split, shots) for shots in split.budgets]
+    _check_outliers(experiments[0])
+    own, evaluate = runner.submit(experiments)
 
     def finish(results: Any) -> Any:
         evaluations, ordinary = evaluate(results[: len(own)]), results[len(own) :]

@@ -61,8 +61,8 @@ def test_the_skewness_of_blocks_by_sampling(name):
 @pytest.mark.parametrize(
     ("options", "remedy"),
     [
-        ({"protocol": Shadow(ensemble="mub", num_unitaries=8)}, "has 9 settings, 1 more"),
-        ({"protocol": Shadow(ensemble="local"), "max_circuits": 20}, "has 27 settings, 7 more"),
+        ({"protocol": Shadow(ensemble="mub", num_unitaries=8)}, "design has 1 more"),
+        ({"protocol": Shadow(ensemble="local"), "max_circuits": 20}, "design has 7 more"),
         ({"protocol": Shadow(ensemble="clifford", num_unitaries=30)}, r"About \d+ settings"),
         ({"protocol": BRM(num_unitaries=200)}, "settings would do"),
         ({"protocol": ORM(ensemble="clifford"), "max_circuits": 24}, "settings would do"),
@@ -111,7 +111,19 @@ def test_a_few_imported_pauli_bases_warn():
 
 def test_the_plan_names_the_circuit_that_a_design_lacks():
     planned = plan(energy(max_circuits=8), verbose=False)()
-    assert "1 more circuit would complete the design of Shadow(ensemble='mub')" in str(planned)
+    assert "max_circuits=9 would complete the design of Shadow(ensemble='mub')" in str(planned)
+    calibrated = plan(energy(max_circuits=8, gate_noise="calibrate"), verbose=False)()
+    assert "max_circuits=11 would" in str(calibrated)
+
+
+def test_a_plain_call_warns_of_outliers_before_any_shot():
+    qnode = energy(max_circuits=8)
+    with qml.Tracker(qnode.device) as tracker, pytest.raises(AccuracyWarning, match="far off"):
+        qnode()
+    assert not tracker.totals
+    assert energy(max_circuits=9)() == pytest.approx(
+        reference(HAMILTONIAN, distilled=True), abs=0.02
+    )
 
 
 def test_auto_takes_a_sound_design_where_one_fits():
