@@ -1,6 +1,7 @@
 """Answering a request from all the data of one evaluation."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from itertools import zip_longest
@@ -136,23 +137,29 @@ class Dataset:
             PurityWarning,
         )
 
-    def variance(self, answer: Answer, protocol: Protocol | None = None) -> Variance:
-        """That from the settings and the shots, and from each calibrated rate's standard error."""
+    def variance(
+        self, answer: Answer, protocol: Protocol | None = None
+    ) -> tuple[Variance, dict[bytes, float]]:
+        """That from the settings, the shots and the calibrations; and `Systematics.readout`."""
         parts = [answer.variance(np.random.default_rng(self.seed))]
-        systems = [moment.system for moment in answer.request.moments if moment.needs_shots]
-        near, nudged = self.nearby, []
         if self.gate_noise is not None:
             parts.append(self._gate_variance(answer, protocol))
-        if self.readout is not None:
-            wires = dict.fromkeys(wire for each in systems for wire in self._wires_behind(each))
-            nudged += [near(readout=each) for each in self.readout._nudged(list(wires))]
-        while nudged:  # one at a time, since each keeps its analyses
+        changes = dict(self._readout_changes(answer, protocol))
+        return variance.total([*parts, *(Variance(each**2) for each in changes.values())]), changes
+
+    def _readout_changes(
+        self, answer: Answer, protocol: Protocol | None
+    ) -> Iterator[tuple[bytes, float]]:
+        if self.readout is None:
+            return
+        systems = [moment.system for moment in answer.request.moments if moment.needs_shots]
+        wires = dict.fromkeys(wire for each in systems for wire in self._wires_behind(each))
+        for readout in self.readout._nudged(list(wires)):
             try:
-                change = nudged.pop().answer(answer.request, protocol).value - answer.value
+                value = self.nearby(readout=readout).answer(answer.request, protocol).value
             except PurityError:
-                change = math.inf
-            parts.append(Variance(change**2))
-        return variance.total(parts)
+                value = math.inf
+            yield readout.matrices.tobytes(), value - answer.value
 
     def nearby(self, **calibration: Any) -> "Dataset":
         """The same counts under a slightly different calibration."""

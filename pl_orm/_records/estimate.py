@@ -1,13 +1,26 @@
 """A value with its error bar and its cost."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from scipy.special import stdtrit
 
 from pl_orm._core.checks import check_fraction
 from pl_orm._estimators.variance import Skew
+
+
+class Systematics(NamedTuple):
+    """What an estimate may share with others, so that averaging them does not reduce it.
+
+    Attributes:
+        readout: For the readout calibration with one rate moved by its standard error, the change.
+        gate_bias: The size of the bias that noisy measurement gates may leave.
+    """
+
+    readout: Mapping[bytes, float] = {}
+    gate_bias: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -42,6 +55,7 @@ class Estimate:
     weight: Any = field(default=None, repr=False)
     sector_weight: Any = field(default=None, repr=False)
     _skew: Skew | None = field(default=None, repr=False)
+    _systematics: Systematics = field(default=Systematics(), repr=False)
 
     def interval(self, confidence: float = 0.95) -> tuple[Any, Any]:
         """The two ends of a confidence interval.

@@ -21,11 +21,11 @@ _FEW_GATES = "a low max_entangling_gates, which takes an ensemble with fewer of 
 
 def check_gate_bias(
     data: Dataset, answer: Answer, protocol: Protocol | None, stderr: float
-) -> None:
-    """Warn if the bias can exceed ``stderr``, judged by how far undoing the noise moves it."""
+) -> float:
+    """The bias, judged by how far undoing the noise moves the answer. Warns above ``stderr``."""
     noise, wiring = data.gate_noise, data.wiring
     if noise is None and (wiring is None or not wiring.error):
-        return
+        return 0.0
     shift = 0.0
     for trial in wiring.assumed() if noise is None and wiring else [None]:
         try:
@@ -58,3 +58,4 @@ def check_gate_bias(
             f"{share * shift:.2g}, which the error bar leaves out. Use {remedy}.",
             ErrorBarWarning,
         )
+    return share * shift

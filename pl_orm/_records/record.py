@@ -30,7 +30,7 @@ from pl_orm._protocols.table import checked_protocol
 from pl_orm._records import importing, stored_records
 from pl_orm._records.dataset import Contents, Dataset
 from pl_orm._records.doubts import check_error_bar
-from pl_orm._records.estimate import Estimate
+from pl_orm._records.estimate import Estimate, Systematics
 from pl_orm._records.exported_counts import read_counts
 from pl_orm._records.gate_bias import check_gate_bias
 from pl_orm._records.imported_rows import ImportedRows
@@ -252,9 +252,9 @@ class Record:
         self, answer: Answer, protocol: Protocol | None = None, tensor: Any = None
     ) -> Estimate:
         data = self._data_for(answer.request.moments, protocol)
-        variance = data.variance(answer, protocol)
+        variance, readout = data.variance(answer, protocol)
         check_error_bar(data, answer, variance, protocol)
-        check_gate_bias(data, answer, protocol, math.sqrt(variance.value))
+        gate_bias = check_gate_bias(data, answer, protocol, math.sqrt(variance.value))
         only = answer.estimates[0] if len(answer.estimates) == 1 else None
         return Estimate(
             value=answer.value,
@@ -264,6 +264,7 @@ class Record:
             record=self,
             degrees_of_freedom=variance.freedom,
             _skew=variance.skew,
+            _systematics=Systematics(readout, gate_bias),
             weight=only and only.weight,
             sector_weight=only and data.sector_weight(answer.request.moments[0], protocol),
             tensor=answer.value if tensor is None else tensor,

@@ -1,13 +1,14 @@
 """The error bars of values that an earlier transform combines from several evaluations."""
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pennylane as qml
 
-from pl_orm._core.errors import AccuracyWarning, warn
+from pl_orm._core.errors import AccuracyWarning, ErrorBarWarning, warn
 from pl_orm._estimators.variance import UNKNOWN, Skew, Variance, total
 from pl_orm._records.estimate import Estimate
 from pl_orm._workflow.boundary import Array
@@ -58,6 +59,8 @@ def propagate(outcome: Outcome) -> list[Any]:
                 "is linear in the values, such as richardson_extrapolate.",
                 AccuracyWarning,
             )
+        for row, variance in zip(rows, variances, strict=True):
+            _check_gate_bias(evaluations, row, math.sqrt(variance.value))
         found.append(_estimate(as_tensor(cell), variances, **_cost(outcome, copy)))
     return found
 
@@ -98,7 +101,35 @@ def _variance(evaluations: list[list[_Input]], row: int) -> Variance:
             error = sum(math.sqrt(each.value) for each in own)
             own = [Variance(error**2, min(each.freedom for each in own))]
         terms += own
-    return total(terms)
+    independent, shared = total(terms), _shared_variance(evaluations, row)
+    if not shared or not math.isfinite(independent.value):
+        return independent
+    return Variance(max(0.0, independent.value + shared), independent.freedom)
+
+
+def _shared_variance(evaluations: list[list[_Input]], row: int) -> float:
+    """The covariances of evaluations that use one stored readout calibration."""
+    changes: dict[bytes, Array] = defaultdict(lambda: np.zeros(len(evaluations)))
+    for index, inputs in enumerate(evaluations):
+        for _, estimate, slopes in inputs:
+            for rate, change in estimate._systematics.readout.items() if slopes[row] else ():
+                changes[rate][index] += slopes[row] * change
+    return float(sum(each.sum() ** 2 - each @ each for each in changes.values()))
+
+
+def _check_gate_bias(evaluations: list[list[_Input]], row: int, stderr: float) -> None:
+    """The parts have the same measurement gates, so a bias within each one's error bar adds up."""
+    inputs = [each for evaluation in evaluations for each in evaluation if each.slopes[row]]
+    if any(each.estimate._systematics.gate_bias > each.estimate.stderr for each in inputs):
+        return  # That part has warned.
+    bias = abs(sum(each.slopes[row] * each.estimate._systematics.gate_bias for each in inputs))
+    if bias > stderr:
+        warn(
+            f"The measurement gates can bias the combined value by about {bias:.2g}, which its "
+            f"error bar of {stderr:.2g} leaves out. Use gate_noise='calibrate', an ensemble with "
+            "no two-qubit gates, or entangling_error=0 if they are ideal.",
+            ErrorBarWarning,
+        )
 
 
 def _bends(parts: Parts, cells: Cells, inputs: list[_Input]) -> Array:

@@ -75,7 +75,7 @@ def randomize(
             for all wires, a dict by wire, or an array whose row i is for the wire labelled i.
         gate_noise: ``"calibrate"`` spends a tenth of the budget on running the settings on a known
             state, fits the errors of each coupler, and undoes them. It twirls the added two-qubit
-            gates, which takes up to four times the circuits.
+            gates, which with its own circuits can take ten times as many.
         max_circuits: The most circuits in one evaluation.
         max_entangling_gates: The most two-qubit gates added to a circuit.
         entangling_error: The error of one such gate, for choosing the protocol and for warning of

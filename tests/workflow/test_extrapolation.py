@@ -239,6 +239,7 @@ def test_only_the_users_circuit_is_folded():
         (lambda: mitigated(plain(shots=2000), readout="calibrate"), "600 of the 2000 shots"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Some values will be far off")
 def test_refusals_come_before_any_shot(make, message):
     qnode = make()
     with (
@@ -353,3 +354,27 @@ def test_a_checkpoint_resumes_and_one_of_the_first_release_keeps_its_budgets(tmp
         value, shots = run("old")
     assert shots == 18_000
     assert run("old") == (value, 0)
+
+
+def test_repeats_do_not_average_a_stored_calibration_away():
+    flips = qml.noise.partial_wires(qml.BitFlip, 0.05)
+    misread = qml.NoiseModel({}, meas_map={qml.noise.meas_eq(qml.probs): flips})
+
+    def run(qnode, readout):
+        return estimate(qml.add_noise(pl_orm.randomize(qnode, seed=1, readout=readout), misread))()
+
+    stored = run(plain(shots=5000), "calibrate").record.readout
+    qnode = plain(lambda: pl_orm.nonlinear_expval(qml.Z(0)), 10**9)
+    combined = run(extrapolated(qnode, reps_per_factor=4), stored)
+    assert combined.stderr == pytest.approx(run(qnode, stored).stderr, rel=0.05)
+
+
+def test_a_gate_bias_within_each_parts_error_bar_warns_for_their_mean():
+    def run(shots):
+        qnode = extrapolated(plain(shots=shots), reps_per_factor=20)
+        protocol = pl_orm.Shadow(ensemble="mub")
+        return estimate(pl_orm.randomize(qnode, seed=1, protocol=protocol, entangling_error=0.01))()
+
+    assert run(40_000).stderr > 0.005
+    with pytest.warns(pl_orm.AccuracyWarning, match="bias the combined value"):
+        run(1_000_000)

@@ -139,7 +139,7 @@ def test_twirls_and_calibration_undo_damping_and_a_coherent_error(order):
 
     def error(**options):
         options |= {"protocol": Shadow(ensemble="mub"), "seed": 1}
-        noisy = qml.add_noise(pl_orm.randomize(qml.set_shots(qnode, 10**9), **options), noise)
+        noisy = qml.add_noise(pl_orm.randomize(qml.set_shots(qnode, 10**11), **options), noise)
         return np.abs(noisy() - qnode())
 
     noise = after_pairs(lambda w: [qml.IsingZZ(0.04, w), qml.AmplitudeDamping(0.02, w[0])])
@@ -180,3 +180,57 @@ def test_a_damaged_calibration_is_refused(tmp_path, change, message):
     np.savez(path, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
     with pytest.raises(ValueError, match=message):
         Record.load(path)
+
+
+def three_wires(angle, shots):
+    def circuit():
+        for wire in range(3):
+            qml.RY(angle * (1 + 0.3 * wire), wire)
+        for wire in range(2):
+            qml.CRX(np.pi, [wire, wire + 1]), qml.S(wire)
+        for wire in range(3):
+            qml.RX(0.3, wire), qml.DepolarizingChannel(0.03, wire)
+        return pl_orm.distilled_expval(sum(qml.Z(i) @ qml.Z(i + 1) + qml.X(i) / 2 for i in (0, 1)))
+
+    return qml.QNode(circuit, qml.device("orm.mixed", seed=1), shots=shots)
+
+
+def on_three_wires(angle, noise, shots=10**7, **options):
+    qnode = pl_orm.randomize(three_wires(angle, shots), **{"seed": 1} | options)
+    return pl_orm.estimate(qml.add_noise(qnode, noise))()
+
+
+def test_noise_that_spares_the_first_coupler_is_seen():
+    noise = after_pairs(lambda ws: [qml.DepolarizingChannel(0.02, w) for w in ws if 2 in ws])
+    result = on_three_wires(0.2, noise)
+    assert abs(result.value - three_wires(0.2, None)()) < 4 * result.stderr
+    with pytest.warns(AccuracyWarning, match="measurement gates"):
+        on_three_wires(0.2, noise, protocol=Shadow(ensemble="mub"))
+
+
+def test_damping_warns_where_the_bias_of_depolarizing_noise_would_cancel():
+    with pytest.warns(AccuracyWarning, match="measurement gates"):
+        on_three_wires(0.7, DAMPING, protocol=ORM(ensemble="mub"))
+
+
+def test_the_calibration_adds_no_bias_under_pure_dephasing():
+    noise = after_pairs(lambda wires: [qml.PhaseFlip(0.01, wire) for wire in wires])
+    options = {"protocol": ORM(ensemble="local"), "gate_noise": "calibrate"}
+    results = [on_three_wires(0.2, noise, 10**8, seed=seed, **options) for seed in range(5)]
+    truth = three_wires(0.2, None)()
+    assert abs(np.mean([(each.value - truth) / each.stderr for each in results])) < 1.5
+
+
+def test_the_calibration_undoes_errors_of_one_wire_gates_alone():
+    def circuit():
+        qml.H(0), qml.H(1)
+        return pl_orm.nonlinear_expval(qml.X(0) @ qml.X(1))
+
+    channel = qml.noise.partial_wires(qml.DepolarizingChannel, 0.003)
+    noise = qml.NoiseModel({qml.noise.op_in([qml.H, qml.X, qml.RY]): channel})
+    qnode = qml.QNode(circuit, qml.device("orm.mixed", seed=1), shots=10**7)
+    qnode = pl_orm.randomize(
+        qnode, protocol=Shadow(ensemble="local"), gate_noise="calibrate", seed=1
+    )
+    result = pl_orm.estimate(qml.add_noise(qnode, noise))()
+    assert abs(result.value - (1 - 4 * 0.003 / 3) ** 2) < 3 * result.stderr < 0.005
