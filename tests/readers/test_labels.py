@@ -72,3 +72,43 @@ def test_names_and_titles_above_plain_rows(write, content):
 )
 def test_part_of_a_sum_is_never_a_title(refusal, first):
     refusal(read_hamiltonian, f"{first}\n0.25 Z1\n", 1, "not a coefficient and a Pauli word")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *["Hamiltonian: -ZZ\n- 0.5 XI", "Hamiltonian: ZZ\n+ 0.5 XI", "Hamiltonian: ZZ\n-0.5 XI"],
+        *["Ising Hamiltonian: - ZZ\n0.5 XI", "Ising model: XX\n+ 0.5 ZI", "cost = 2\n+ 0.5 Z0"],
+        *["H2 Hamiltonian (Ha): -0.5\n+0.25 XZ\n-0.3 ZZ", "Hamiltonian of H2: -0.5\n-0.25 XZ"],
+        *["Hamiltonian on 2 qubits: 1\n+ 0.25 XZ", "Terms of the Hamiltonian: -0.5\n0.25 XZ"],
+        *["Constant energy of the Hamiltonian: -0.5\n0.25 XZ", "ham = 2\n+ 0.25 X0 Z1"],
+        *["H_mol = 2\n+ 0.25 X0 Z1", "qubit_ham = 2\n- 0.25 Z0", "Hamiltonian [Ha]: -0.5\n0.25 XZ"],
+    ],
+)
+def test_a_lone_first_term_is_not_dropped(refusal, content):
+    refusal(read_hamiltonian, content, 1, "not a coefficient and a Pauli word")
+
+
+@pytest.mark.parametrize(
+    "title",
+    [
+        *["Spin-1/2 XXZ chain", "Spin-1/2 XY model", "Spin-1 XXZ chain", "Hamiltonian: XY"],
+        *["Number of terms in Hamiltonian: 3", "Number of Pauli terms in H: 15", "Qubits: 3"],
+        *["Qubits in operator: 2", "Ground state energy of the Hamiltonian = -1.137"],
+        *["H2 FCI energy: -1.137", "H2 bond length: 0.74", "Hamiltonian terms: 3", "H2/STO-3G:"],
+    ],
+)
+@pytest.mark.parametrize(
+    "body", ["-0.5 III\n0.25 XIY\n-2 IZI", "- 0.5 * III\n+ 0.25 * XIY\n- 2 * IZI"]
+)
+def test_a_description_of_the_operator_is_a_title(write, title, body):
+    assert terms(write(f"{title}\n{body}")) == EXPECTED
+
+
+@pytest.mark.parametrize("gap", [" ", "\n"])
+@pytest.mark.parametrize(
+    "left", ["H/2", "H / J", "H^2", "H**2", "H²", "2H", "2 * H", "ham*2", "H - E0", "exp(H)"]
+)
+def test_a_function_of_the_operator_is_not_the_operator(refusal, left, gap):
+    content = f"{left} ={gap}0.5 Z0 + 0.2 X0"
+    refusal(read_hamiltonian, content, 1, "not a coefficient and a Pauli word")
