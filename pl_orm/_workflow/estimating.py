@@ -113,9 +113,10 @@ def _stack(elements: list[Any]) -> Any:
         return elements if isinstance(elements[0], dict) else qml.math.stack(elements)
     numbers = "value", "stderr", "degrees_of_freedom", "weight", "sector_weight"
     columns = {name: [getattr(each, name) for each in elements] for name in numbers}
+    stacked: dict[str, Any] = {n: np.array(each) for n, each in columns.items() if None not in each}
     return replace(
         elements[0],
-        **{name: np.array(column) for name, column in columns.items() if None not in column},
+        **stacked,
         _skew=Skew(*np.transpose([e._skew or (e.stderr**2, e.stderr**2, 0) for e in elements]))
         if any(each._skew for each in elements)
         else None,
