@@ -1,6 +1,7 @@
 """Keeps deep copies, pickles and forked processes from replaying the original's random numbers."""
 
 import copy
+import mmap
 import os
 from collections.abc import Sequence
 from typing import Any, Self
@@ -55,6 +56,28 @@ class Unseeded(Diverging):
 
     def diverge(self, number: int, salt: Sequence[int]) -> None:
         divert(self._generator, salt)
+
+
+class Once:
+    """A flag that deep copies and forked processes share. A loaded pickle has a new one."""
+
+    def __init__(self) -> None:
+        self._memory = mmap.mmap(-1, 1)
+
+    @property
+    def is_spent(self) -> bool:
+        return bool(self._memory[0])
+
+    def spend(self) -> bool:
+        """Whether nobody has before."""
+        was_spent, self._memory[0] = self._memory[0], 1
+        return not was_spent
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Once, ()
 
 
 class _Process(Diverging):

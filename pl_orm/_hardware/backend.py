@@ -65,6 +65,11 @@ class Backend:
             profile.coupling_map if coupling_map is None else self._checked_map(coupling_map)
         )
 
+    @property
+    def machine(self) -> str:
+        """The device, back end and layout, as a checkpoint records them."""
+        return f"{self.device.name} {self.profile.placement}".strip()
+
     def runs_whole(self, op: Operator) -> bool:
         """Whether the gate's own shift rule holds: no noise comes between its pieces."""
         if self.profile.ideal_gates or len(op.wires) == 1 or isinstance(op, qml.ops.Conditional):
@@ -135,8 +140,7 @@ class Backend:
     def _run_stored(
         self, tapes: Sequence[QuantumScript], pieces: list[Piece], store: JobStore, report: _Report
     ) -> dict[int, Histogram]:
-        machine = f"{self.device.name} {self.profile.placement}".strip()
-        store.check_machine(machine)
+        store.check_machine(self.machine)
         fingerprint = Fingerprinter()
         keys = [fingerprint(tapes[piece.source], shots=piece.shots) for piece in pieces]
         done = {index: saved for index, key in enumerate(keys) if (saved := store.take(key))}
@@ -149,7 +153,7 @@ class Backend:
             for job in pack(pieces, [i for i in range(len(keys)) if i not in done], self.profile):
                 results = self._execute([pieces[i] for i in job])
                 done.update(zip(job, results, strict=True))
-                store.save([keys[i] for i in job], results, machine=machine)
+                store.save([keys[i] for i in job], results, machine=self.machine)
                 report(job)
         except BaseException:
             # Nobody has seen these shots, so another attempt with this store may use them.

@@ -7,8 +7,10 @@ import copy
 import hashlib
 import json
 import os
+import uuid
 from collections import defaultdict, deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -17,6 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pl_orm._core.archive import TEMPORARY_SUFFIX, ArchiveError, read_archive, write_archive
+from pl_orm._core.copies import Once
 from pl_orm._core.counts import Histogram
 
 VERSION = 1
@@ -42,18 +45,61 @@ class Checkpoint:
     """A folder that holds the successive evaluations of one randomized QNode.
 
     Nothing is written until the first evaluation opens. A path that holds anything else is refused.
+
+    Attributes:
+        offset: The number on disk of the entry that this object calls 0.
+        warning: Spent by the first branch to warn that it pays for saved jobs again.
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser().absolute()
+        self.offset = 0
+        self.warning = Once()
         self._parent: Checkpoint | None = None
+        self._family = uuid.uuid4().hex  # Branches share it, and another run of the program cannot.
         self._is_started()
 
     def branch(self, name: str) -> "Checkpoint":
         """A checkpoint of its own, in a folder inside this one."""
         branch = copy.copy(self)
-        branch.path, branch._parent = self.path / name, self
+        branch.path, branch._parent, branch.offset = self.path / name, self, 0
         return branch
+
+    def shifted(self, count: int) -> "Checkpoint":
+        """The same folder, without its next ``count`` entries."""
+        shifted = copy.copy(self)
+        shifted.offset += count
+        return shifted
+
+    def relatives(self) -> list["Checkpoint"]:
+        """A branch's parent, and then the parent's other branches."""
+        if (parent := self._parent) is None:
+            return []
+        folders = sorted(marker.parent for marker in parent.path.glob(f"*/{_MARKER}"))
+        return [parent, *(parent.branch(each.name) for each in folders if each != self.path)]
+
+    def indices(self) -> list[int]:
+        """Those of the entries that exist, the latest first."""
+        names = (each.name for each in self.path.glob("evaluation-" + "[0-9]" * 6))
+        return sorted((int(name[-6:]) - self.offset for name in names), reverse=True)
+
+    def machine(self, index: int) -> str | None:
+        """Where the jobs of entry ``index`` ran, if it has any."""
+        job = min(self._folder(index).glob("job-*.npz"), default=None)
+        return None if job is None else str(_read(job, "job")["machine"].item())
+
+    def offer(self, index: int, machine: str) -> "Offer":
+        """Let one relative carry this folder on from entry ``index``, which is unfinished."""
+        name = f"{self._prefix(machine)}-{self.offset + index}-{uuid.uuid4().hex}{TEMPORARY_SUFFIX}"
+        with suppress(OSError):  # It must not hide the device's error.
+            (self.path / name).touch()
+        return Offer(self.path / name)
+
+    def offers(self, machine: str) -> Iterator[tuple["Offer", "Checkpoint"]]:
+        """The open offers of this branch's relatives, each with the entries from its own on."""
+        for relative in self.relatives():
+            for path in relative.path.glob(f"{self._prefix(machine)}-*"):
+                yield Offer(path), relative.shifted(int(path.name.split("-")[2]))
 
     def peek(self, index: int, fingerprint: str) -> "JobStore | None":
         """Entry ``index`` without its jobs, if it exists with this fingerprint. Writes nothing."""
@@ -61,7 +107,9 @@ class Checkpoint:
         if not (folder / _STATE).exists():
             return None
         stored, state = _read_entry(folder)
-        return JobStore(folder, index, state, jobs=[]) if stored == fingerprint else None
+        return (
+            JobStore(folder, self.offset + index, state, jobs=[]) if stored == fingerprint else None
+        )
 
     def evaluation(self, index: int, fingerprint: str, state: Mapping[str, Any]) -> "JobStore":
         """Open entry ``index``, or create it with the JSON-able ``state``.
@@ -82,6 +130,7 @@ class Checkpoint:
             folder.mkdir(exist_ok=True)
             _write(folder / _STATE, "evaluation", fields)
         stored, stored_state = _read_entry(folder)
+        index += self.offset
         if stored != fingerprint:
             raise ValueError(
                 f"Evaluation {index} in the checkpoint {self.path} belongs to a different circuit: "
@@ -95,8 +144,11 @@ class Checkpoint:
         folder = self._folder(index)
         return _read_entry(folder)[1] if (folder / _STATE).exists() else None
 
+    def _prefix(self, machine: str) -> str:
+        return "failed-" + hashlib.sha256((self._family + machine).encode()).hexdigest()[:16]
+
     def _folder(self, index: int) -> Path:
-        return self.path / f"evaluation-{index:06d}"
+        return self.path / f"evaluation-{self.offset + index:06d}"
 
     def _start(self) -> None:
         if self._parent is not None:
@@ -116,6 +168,27 @@ class Checkpoint:
                 "Give a new path or an empty folder."
             )
         return False
+
+
+class Offer:
+    """An empty file that stands for a failed call. Only one process can take or withdraw it."""
+
+    def __init__(self, path: Path) -> None:
+        self._open, self._taken = path, path.with_name(path.name.replace("failed", "taken"))
+
+    @property
+    def is_taken(self) -> bool:
+        return self._taken.exists()
+
+    def take(self) -> bool:
+        try:
+            self._open.rename(self._taken)
+        except FileNotFoundError:
+            return False
+        return True
+
+    def withdraw(self) -> None:
+        self._open.unlink(missing_ok=True)
 
 
 class JobStore:

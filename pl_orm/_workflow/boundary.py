@@ -15,29 +15,48 @@ from numpy.typing import NDArray
 from pl_orm._core.tracing import is_traced
 
 Array = NDArray[np.float64]
-Jacobian = Callable[[], Array]
+
+_SHOTS_REFUSAL = (
+    "pl_orm gives first derivatives only: second derivatives from the same shots would be "
+    "biased. Remove the shots to get any order exactly on a simulator."
+)
 
 
-def refuse_higher_order(*_: Any) -> NoReturn:
-    raise NotImplementedError(
-        "pl_orm gives first derivatives only: second derivatives from the same shots would be "
-        "biased. Remove the shots to get any order exactly on a simulator."
-    )
+class Jacobian:
+    """First derivatives that are computed once, and the reason why there are no others."""
+
+    def __init__(self, compute: Callable[[], Array], refusal: str) -> None:
+        self._compute, self._refusal = cache(compute), refusal
+
+    def __call__(self) -> Array:
+        return self._compute()
+
+    def refuse_higher_order(self, *_: Any) -> NoReturn:
+        raise NotImplementedError(self._refusal)
 
 
-def attach(values: Array, inputs: Sequence[Any], jacobian: Jacobian, interface: str) -> list[Any]:
+def attach(
+    values: Array,
+    inputs: Sequence[Any],
+    jacobian: Callable[[], Array],
+    interface: str,
+    *,
+    refusal: str = _SHOTS_REFUSAL,
+) -> list[Any]:
     """Return each of ``values`` as a tensor that depends on the traced ``inputs``.
 
     ``jacobian()`` has a row for each value and a column for each entry of the flattened inputs.
+    ``refusal`` is the error's text for a higher derivative.
     """
+    once = Jacobian(jacobian, refusal)
     if interface == "torch":
-        return list(_attach_torch(values, inputs, cache(jacobian)))
+        return list(_attach_torch(values, inputs, once))
     if interface == "jax":
-        return list(_attach_jax(values, inputs, cache(jacobian)))
+        return list(_attach_jax(values, inputs, once))
     if not inputs:
         return list(values)
     flat = autograd.numpy.concatenate([autograd.numpy.ravel(each) for each in inputs])
-    attached = _autograd_values(flat, values, cache(jacobian))
+    attached = _autograd_values(flat, values, once)
     return [attached[index] for index in range(len(values))]
 
 
@@ -61,8 +80,8 @@ def _jvp(tangent: Array, _: Array, flat: Array, values: Array, jacobian: Jacobia
 
 autograd.extend.defvjp(_autograd_values, _vjp)
 autograd.extend.defjvp(_autograd_values, _jvp)
-autograd.extend.defvjp(_autograd_jacobian, lambda *_: refuse_higher_order)
-autograd.extend.defjvp(_autograd_jacobian, refuse_higher_order)
+autograd.extend.defvjp(_autograd_jacobian, lambda *args: args[-1].refuse_higher_order)
+autograd.extend.defjvp(_autograd_jacobian, lambda *args: args[-1].refuse_higher_order())
 
 
 def _attach_torch(values: Array, inputs: Sequence[Any], jacobian: Jacobian) -> Any:
@@ -79,11 +98,14 @@ def _torch_function() -> Any:
     import torch
 
     class Slopes(torch.autograd.Function):
-        backward = staticmethod(refuse_higher_order)
-
         @staticmethod
         def forward(ctx: Any, flat: Any, jacobian: Jacobian) -> Any:
+            ctx.jacobian = jacobian
             return torch.tensor(jacobian(), device=flat.device)
+
+        @staticmethod
+        def backward(ctx: Any, cotangent: Any) -> Any:
+            ctx.jacobian.refuse_higher_order()
 
     class Values(torch.autograd.Function):
         @staticmethod
@@ -108,7 +130,7 @@ def _attach_jax(values: Array, inputs: Sequence[Any], jacobian: Jacobian) -> Any
 
     def rule(primals: Any, tangents: Any) -> Any:
         if is_traced(primals[0]):
-            refuse_higher_order()
+            jacobian.refuse_higher_order()
         return jax.numpy.asarray(values), jax.numpy.asarray(jacobian()) @ tangents[0]
 
     function = jax.custom_jvp(lambda flat: jax.numpy.asarray(values))

@@ -19,14 +19,14 @@ from pl_orm._core.observables.components import component_name
 from pl_orm._data.readout import Readout
 from pl_orm._hardware import Backend, JobStore, circuit_fingerprint
 from pl_orm._protocols.limits import Limits
+from pl_orm._workflow import ownership
 from pl_orm._workflow.boundary import Array
 from pl_orm._workflow.evaluation import Evaluation, Slopes
 from pl_orm._workflow.experiment import Experiment
 from pl_orm._workflow.gradient_budget import GradientBudget, Round
 from pl_orm._workflow.later import Later
-from pl_orm._workflow.ownership import check_owner
 from pl_orm._workflow.runner import Runner, Transformed
-from pl_orm._workflow.splitting import Split
+from pl_orm._workflow.splitting import Split, has_quantities
 from pl_orm._workflow.stream import Randomization
 
 HARDWARE_ENTANGLING_ERROR = 0.007
@@ -78,10 +78,48 @@ class DeviceRunner(Runner):
             dynamic=profile.dynamic,
         )
 
+    def resumes_first_release(self) -> bool:
+        """Whether the checkpoint has an entry for this call from before it recorded its rules."""
+        index = self.call.first_index
+        checkpoint = ownership.first_release_entries(self.stream, index) or self.stream.checkpoint
+        state = checkpoint.state(index) if checkpoint else None
+        return state is not None and "rules" not in state
+
+    def owns_first_release(self, tapes: Sequence[QuantumScript]) -> bool:
+        """Whether that entry is of these tapes. A branch may find another circuit's."""
+        index = self.call.first_index
+        if (top := ownership.first_release_entries(self.stream, index)) is None:
+            return True
+        if (tape := next((t for t in tapes if t.shots and has_quantities(t)), None)) is None:
+            return False
+        split = Split(qml.transforms.broadcast_expand(tape)[0][0])
+        fingerprint = self._fingerprint(split, split.budgets[0], self.limits(split))
+        return ownership.fits(top, index, fingerprint, self.backend.machine)
+
     def open_store(self, index: int, split: Split, shots: int, limits: Limits) -> JobStore | None:
-        """The entry is under a fingerprint of all that decides the evaluation's circuits."""
-        if (checkpoint := self.stream.checkpoint) is None:
+        stream, number, machine = self.stream, self.call.device_number, self.backend.machine
+        if (own := stream.checkpoint) is None:
             return None
+        fingerprint = self._fingerprint(split, shots, limits)
+        top = ownership.first_release_entries(stream, index)
+        if top is not None and not ownership.fits(top, index, fingerprint, machine):
+            top = None
+        is_new = top is None and number not in stream.started and own.state(index) is None
+        if is_new and not index:
+            ownership.take_over(stream, fingerprint, machine, number)
+        checkpoint = top or stream.checkpoint or own
+        if stream.is_preview:
+            return checkpoint.peek(index, fingerprint)
+        if is_new and checkpoint is own:
+            ownership.check_repayment(own, index, fingerprint, machine)
+        state = {"entropy": [*stream.entropy, index], "rules": RULES, "device": number}
+        store = checkpoint.evaluation(index, fingerprint, state)
+        ownership.check_owner(store, stream, self.randomization.device)
+        stream.started |= {number}
+        return store
+
+    def _fingerprint(self, split: Split, shots: int, limits: Limits) -> str:
+        """Of all that decides the evaluation's circuits."""
         moments = [
             [moment.system, moment.normalised, moment.order, moment.observable.weights.tolist()]
             + [component_name(component.key) for component in moment.observable.components]
@@ -94,14 +132,7 @@ class DeviceRunner(Runner):
         bounds = limits.max_circuits, limits.max_entangling_gates, limits.first_pair_error
         choices = protocol, options.calibrates_readout, options.gate_noise, bounds, limits.edges
         circuit = circuit_fingerprint(QuantumScript(self.later.bare(split), shots=shots))
-        fingerprint = hashlib.sha256((circuit + repr((moments, choices))).encode()).hexdigest()
-        if self.stream.is_preview:
-            return checkpoint.peek(index, fingerprint)
-        state = {"entropy": [*self.stream.entropy, index], "rules": RULES}
-        state["device"] = self.call.device_number
-        store = checkpoint.evaluation(index, fingerprint, state)
-        check_owner(store, self.stream, self.call.device_number)
-        return store
+        return hashlib.sha256((circuit + repr((moments, choices))).encode()).hexdigest()
 
     def submit(self, experiments: list[Experiment]) -> Transformed:
         executions, method = [Execution(self, each) for each in experiments], self.diff_method
@@ -144,7 +175,12 @@ class Execution:
             )
         except BaseException:
             if store is not None:
-                runner.stream.failed = runner.call
+                # An adaptive design depends on the values of the stream's earlier calls.
+                adapts = getattr(runner.options.protocol, "allocation", None) == "adaptive"
+                is_portable = not (adapts and runner.call.first_index)
+                runner.stream.interrupt(
+                    runner.call, runner.backend.machine, is_portable=is_portable
+                )
             raise
 
     def evaluate(self) -> Evaluation:
@@ -191,6 +227,7 @@ class Execution:
                     self._add_round(slopes, terms, [next(finished) for _ in terms])
         if self.runner.stream.failed is self.runner.call:
             self.runner.stream.failed = None
+            self.runner.stream.end_interruption()
         return self._sums.T
 
     def _add_round(self, slopes: Slopes, terms: Round, counts: list[Histogram]) -> None:

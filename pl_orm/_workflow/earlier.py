@@ -47,7 +47,9 @@ def divide(tape: QuantumScript, earlier: qml.CompilePipeline, runner: DeviceRunn
             "add noise after both, which is above them as a decorator."
         )
     if runner.resumes_first_release():  # Its saved jobs gave each part the whole budget.
-        return Parts(tape, earlier, may_share=False)
+        parts = Parts(tape, earlier, may_share=False)
+        if runner.owns_first_release(parts.tapes):
+            return parts
     for position, bound in enumerate(earlier):
         protected += earlier[position : position + 1]
         if is_extrapolation(bound):

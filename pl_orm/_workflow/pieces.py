@@ -46,7 +46,8 @@ def refusal(op: Operator, reason: str) -> ValueError:
     """The error for an operator whose gradient would be wrong."""
     return ValueError(
         f"{op.name} has a trainable parameter but {reason}, so its gradient cannot be estimated "
-        "without bias. Detach that parameter, or build the operation from rotation gates."
+        "without bias. Detach that parameter, or build the operation from rotation gates. For the "
+        "value alone, call the QNode under torch.no_grad(), or with plain numbers."
     )
 
 
@@ -165,7 +166,13 @@ def _checked(op: Operator) -> tuple[list[Operator], bool]:
     if any(map(traced_in, pieces)):
         raise refusal(op, "a function inside it holds that parameter")
     jacobian = np.transpose(columns)
-    numbers = attach(centre.numbers, [_joined(tensors)], lambda: jacobian, interface_of(*tensors))
+    first_only = (
+        f"pl_orm gives first derivatives only of a trainable {op.name}, as it differentiates its "
+        "decomposition numerically. Build the operation from rotation gates to get any order in "
+        "exact mode."
+    )
+    inputs, interface = [_joined(tensors)], interface_of(*tensors)
+    numbers = attach(centre.numbers, inputs, lambda: jacobian, interface, refusal=first_only)
     mended, start = [], 0
     for piece in pieces:
         new = {}

@@ -40,12 +40,6 @@ class Runner(ABC):
         part.options, part.randomization = options, replace(self.randomization, options=options)
         return part
 
-    def resumes_first_release(self) -> bool:
-        """Whether the checkpoint holds this call's jobs, from before it recorded its rules."""
-        checkpoint = self.stream.checkpoint
-        state = checkpoint.state(self.call.first_index) if checkpoint else None
-        return state is not None and "rules" not in state
-
     @abstractmethod
     def device_limits(self, split: Split) -> Limits:
         """What is known of the device."""

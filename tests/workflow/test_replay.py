@@ -4,21 +4,25 @@ import copy
 import json
 import multiprocessing
 import pickle
+import shutil
 import warnings
 
 import numpy as np
 import pennylane as qml
 import pytest
 import torch
-from hardware.test_checkpoint import contents, rewrite
+from hardware.test_checkpoint import SAMPLE, contents, rewrite
 from plugins.resumable import interrupt
 
 import pl_orm
+from pl_orm._hardware import Checkpoint
+from pl_orm._workflow.device_runner import DeviceRunner
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork")
 
 RANDOM = pl_orm.Shadow(ensemble="local", num_unitaries=12)
 SHOTS = 6000
+PAYS = "This call pays for shots of its own"
 
 
 def circuit(angle=0.7):
@@ -85,7 +89,8 @@ def test_another_device_runs_its_own_shots_and_both_resume(tmp_path):
         with qml.Tracker(second.device) as tracker:
             return first(), second(), tracker.totals.get("shots", 0)
 
-    one, two, shots = program()
+    with pytest.warns(UserWarning, match=PAYS):
+        one, two, shots = program()
     assert shots == SHOTS
     assert one != two
     assert program() == (one, two, 0)
@@ -93,12 +98,12 @@ def test_another_device_runs_its_own_shots_and_both_resume(tmp_path):
         randomized(checkpoint=tmp_path).update(device=plain(99).device)()
 
 
-def test_another_device_does_not_finish_a_failed_call(tmp_path):
+def test_another_machine_does_not_finish_a_failed_call(tmp_path):
     first = randomized(checkpoint=tmp_path, circuits_per_job=4)
     interrupt(first.device, 1, fail)
     with pytest.raises(ConnectionError):
         first()
-    second = first.update(device=plain(99).device)
+    second = first.update(device=plain(99, name="default.mixed").device)
     with qml.Tracker(second.device) as tracker:
         second()
     assert tracker.totals["shots"] == SHOTS
@@ -134,7 +139,9 @@ def test_qnodes_of_one_decorator_and_copies_share_a_checkpoint_folder(tmp_path):
         qnodes.append(copy.deepcopy(qnodes[0]))
         return {index: run(qnodes[index]) for index in order}
 
-    first, again = program([2, 1, 0]), program([0, 1, 2])
+    with pytest.warns(UserWarning, match=PAYS):
+        first = program([2, 1, 0])
+    again = program([0, 1, 2])
     assert all_differ(["[]", *(sent for sent, _ in first.values())])
     assert again == {index: ("[]", value) for index, (_, value) in first.items()}
 
@@ -275,3 +282,123 @@ def test_plan_shows_the_circuits_of_a_saved_entry(tmp_path, has_rules):
         assert np.isfinite(qnode()).all()
     assert planned == drawn == tracker.totals["executions"]
     assert (planned == fresh) == has_rules
+
+
+def paid(qnode, *angles):
+    """The values (None after an error), their cost, and the number of warnings of paying again."""
+    values = []
+    with qml.Tracker(qnode.device) as tracker, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            values.extend(float(qnode(angle)) for angle in angles)
+        except ConnectionError:
+            values.append(None)
+    return values, tracker.totals.get("shots", 0), sum(PAYS in str(w.message) for w in caught)
+
+
+def failing(qnode):
+    interrupt(qnode.device, 1, fail)
+    return qnode
+
+
+def as_first_release(path):
+    for state in path.glob("*/state.npz"):
+        entropy = Checkpoint(path).state(int(state.parent.name[-6:]))["entropy"]
+        rewrite(state, state=json.dumps({"entropy": entropy}))
+
+
+def in_branch(kind, path, function):
+    decorator = pl_orm.randomize(RANDOM, seed=1, checkpoint=path)
+    first = decorator(plain())
+    if kind == "fork":
+        return in_forks(lambda: function(first), 1)[0]
+    return function(copy.deepcopy(first) if kind == "copy" else decorator(plain()))
+
+
+@pytest.mark.parametrize("kind", ["fork", "copy", "decorator"])
+def test_a_branch_opens_the_version_1_sample(tmp_path, monkeypatch, kind):
+    path = shutil.copytree(SAMPLE, tmp_path / "sample")
+    with np.load(path / "evaluation-000000" / "state.npz") as state:
+        monkeypatch.setattr(
+            DeviceRunner, "_fingerprint", lambda *_, key=str(state["fingerprint"]): key
+        )
+    monkeypatch.setattr(pl_orm._hardware.Backend, "machine", Checkpoint(path).machine(0))
+
+    def opened(qnode):
+        store = qnode._runner().open_store(0, None, SHOTS, None)
+        return store.folder, store.num_jobs
+
+    assert in_branch(kind, path, opened) == (path / "evaluation-000000", 1)
+
+
+@pytest.mark.parametrize("kind", ["fork", "copy", "decorator"])
+def test_a_branch_resumes_the_first_releases_entries(tmp_path, kind):
+    values = paid(randomized(checkpoint=tmp_path), 0.7, 0.2)[0]
+    as_first_release(tmp_path)
+    assert in_branch(kind, tmp_path, lambda qnode: paid(qnode, 0.7, 0.2)) == (values, 0, 0)
+    assert in_branch(kind, tmp_path, lambda qnode: paid(qnode, 0.3))[1:] == (SHOTS, 0)
+
+
+def test_a_later_copy_resumes_the_first_release_where_its_original_stood(tmp_path):
+    values = paid(randomized(checkpoint=tmp_path), 0.7, 0.7)[0]
+    as_first_release(tmp_path)
+    qnode = randomized(checkpoint=tmp_path)
+    qnode(0.7)
+    assert paid(copy.deepcopy(qnode), 0.7) == (values[1:], 0, 0)
+
+
+def test_another_circuits_old_entry_does_not_raise_a_branchs_budget(tmp_path):
+    randomized(checkpoint=tmp_path)(0.2)
+    as_first_release(tmp_path)
+    noise = qml.noise
+    qnode = noise.mitigate_with_zne(
+        randomized(checkpoint=tmp_path), [1, 3], noise.fold_global, noise.richardson_extrapolate
+    )
+    assert 0 < paid(copy.deepcopy(qnode), 0.7)[1] <= SHOTS
+
+
+@pytest.mark.parametrize("earlier", [(), (0.1,)])
+@pytest.mark.parametrize("how", ["update", "decorator", "copy"])
+def test_a_reopened_device_finishes_a_failed_call(tmp_path, how, earlier):
+    def start():
+        decorator = pl_orm.randomize(RANDOM, seed=1, checkpoint=tmp_path, circuits_per_job=4)
+        return decorator, decorator(plain())
+
+    decorator, first = start()
+    before, spare = paid(first, *earlier)[0], copy.deepcopy(first)
+    spent = paid(failing(first), 0.7)[1]
+    second = {
+        "update": lambda: first.update(device=plain().device),
+        "decorator": lambda: decorator(plain()),
+        "copy": lambda: spare,
+    }[how]()
+    pl_orm.plan(second, verbose=False)(0.7)
+    values, shots, warned = paid(second, 0.7, 0.2)
+    assert spent > 0
+    assert (spent + shots, warned) == (2 * SHOTS, 0)
+    assert paid(start()[1], *earlier, 0.7, 0.2) == (before + values, 0, 0)
+
+
+def test_a_failed_call_is_handed_out_once(tmp_path):
+    decorator = pl_orm.randomize(RANDOM, seed=1, checkpoint=tmp_path, circuits_per_job=4)
+    first = decorator(plain())
+    paid(failing(first), 0.7)
+    del first.device.execute
+    results = [paid(each, 0.7) for each in (decorator(plain(2)), decorator(plain(3)), first)]
+    assert all_differ([values[0] for values, _, _ in results])
+    assert [shots == SHOTS for _, shots, _ in results] == [False, True, True]
+
+
+def test_a_worker_finishes_a_failed_workers_call(tmp_path):
+    qnode = randomized(checkpoint=tmp_path, circuits_per_job=4)
+    ((_, spent, _),) = in_forks(lambda: paid(failing(qnode), 0.7), 1)
+    ((_, shots, warned),) = in_forks(lambda: paid(qnode, 0.7), 1)
+    assert spent > 0
+    assert (spent + shots, warned) == (SHOTS, 0)
+
+
+def test_workers_that_repeat_finished_calls_warn_once_and_the_remedy_resumes(tmp_path):
+    qnode = randomized(checkpoint=tmp_path)
+    results = in_forks(lambda: paid(qnode, 0.7), 3)
+    assert [each[1:] for each in results] == [(SHOTS, 0), (SHOTS, 1), (SHOTS, 0)]
+    assert paid(randomized(checkpoint=tmp_path / "copy-000001"), 0.7) == (results[0][0], 0, 0)
