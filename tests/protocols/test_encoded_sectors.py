@@ -196,7 +196,7 @@ def test_calibrations_and_limits_on_a_line(protocol):
     options = {"readout": "calibrate", "gate_noise": "calibrate", "coupling_map": [(0, 2), (2, 1)]}
     options |= {"max_circuits": 280, "max_entangling_gates": 30}
     circuit = qnode(
-        lambda: pl_orm.nonlinear_expval(WORDS, sector=TWO), protocol, 200_000, 0.05, **options
+        lambda: pl_orm.nonlinear_expval(WORDS, sector=TWO), protocol, 10**6, 0.05, **options
     )
     planned, result = pl_orm.plan(circuit, verbose=False)(), pl_orm.estimate(circuit)()
     assert_near(result, exact(WORDS, TWO))

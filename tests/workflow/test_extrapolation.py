@@ -1,6 +1,7 @@
 """Zero-noise extrapolation of distilled values, and other transforms that combine circuits."""
 
 import math
+import warnings
 from functools import partial
 
 import numpy as np
@@ -239,11 +240,11 @@ def test_only_the_users_circuit_is_folded():
         (lambda: mitigated(plain(shots=2000), readout="calibrate"), "600 of the 2000 shots"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:Some values will be far off")
 def test_refusals_come_before_any_shot(make, message):
     qnode = make()
     with (
         qml.Tracker(qnode.device) as tracker,
+        warnings.catch_warnings(action="ignore", category=AccuracyWarning),
         pytest.raises(ValueError, match=message),
     ):
         qnode()
