@@ -13,6 +13,7 @@ from pl_orm._protocols.encoded import layout_of
 from pl_orm._protocols.table import PROTOCOLS
 
 _MAX_PARTIAL_WIRES = 13  # beyond, a part of a concentrated design is no better than random bases
+_USELESS_ERROR = 1 / 5  # of the observable's size; the purity is then often in doubt too (tuned)
 _TAIL_PRICE = 0.5  # the power of the skewness in the cost, where no design is sound (tuned)
 _CIRCUIT_PRICE = 0.01  # the power of the circuits in the cost: ten times as many must gain 2%
 
@@ -81,10 +82,9 @@ def choose(options: list[Protocol], allotment: Allotment) -> tuple[Protocol, All
             tail = (
                 max(layout.draws.skewness, MOST_SKEWNESS) if limits.avoids_tails else MOST_SKEWNESS
             )
-            costs[candidate] = (
-                tail > MOST_SKEWNESS,
-                error * tail**_TAIL_PRICE * layout.num_circuits**_CIRCUIT_PRICE,
-            )
+            is_doubtful = tail > MOST_SKEWNESS or error > _USELESS_ERROR
+            price = tail**_TAIL_PRICE * layout.num_circuits**_CIRCUIT_PRICE
+            costs[candidate] = is_doubtful, error * price
     if not costs:
         raise _explain(refusals)
     return min(costs, key=costs.__getitem__), allotment

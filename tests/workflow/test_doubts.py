@@ -194,3 +194,13 @@ def test_orm_keeps_a_mixed_states_own_denominator():
     qnode = randomized(lambda: distilled_expval(qml.Z(0)), 10**6, circuit=hot, protocol=protocol)
     results = [estimate(qnode)() for _ in range(12)]
     assert all(abs(each.value - 0.6 / 0.68) < 5 * each.stderr < 0.08 for each in results)
+
+
+def test_auto_does_not_take_a_complete_design_that_would_give_only_noise():
+    def chain(_):
+        for wire in range(8):
+            qml.RY(0.3, wire)
+
+    qnode = randomized(lambda: distilled_expval(qml.Z(0) @ qml.Z(1)), 1000, circuit=chain)
+    planned = plan(qnode, verbose=False)()
+    assert planned.protocol == ORM(ensemble="clifford") and "too small" in str(planned)
