@@ -14,7 +14,7 @@ from pl_orm._protocols.table import PROTOCOLS
 
 _MAX_PARTIAL_WIRES = 13  # beyond, a part of a concentrated design is no better than random bases
 _USELESS_ERROR = 1 / 5  # of the observable's size; the purity is then often in doubt too (tuned)
-_TAIL_PRICE = 0.5  # the power of the skewness in the cost, where no design is sound (tuned)
+_TAIL_PRICE = 0.25  # the power of the skewness in the cost, where no design is sound (tuned)
 _CIRCUIT_PRICE = 0.01  # the power of the circuits in the cost: ten times as many must gain 2%
 
 
